@@ -1,0 +1,94 @@
+"""Slow, plainly right versions of the mathematics. Nothing here calls the package's numerics."""
+
+import numpy as np
+
+
+def rays(geometry):
+    """A point on each ray and its unit direction, straight from the stated conventions."""
+    angles = geometry.angles.numpy()[:, None]
+    cos, sin = (np.where(abs(f(angles)) < 1e-12, 0, f(angles)) for f in (np.cos, np.sin))
+    t = (np.arange(geometry.bins) - geometry.center) * geometry.bin_size
+    detector, forward = np.stack([t * cos, t * sin], -1), np.stack([-sin, cos], -1)
+    if not hasattr(geometry, "source_to_axis"):
+        return detector.reshape(-1, 2), np.broadcast_to(forward, detector.shape).reshape(-1, 2)
+    source = np.broadcast_to(-geometry.source_to_axis * forward, detector.shape)
+    direction = geometry.source_to_detector * forward + detector
+    direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
+    return source.reshape(-1, 2), direction.reshape(-1, 2)
+
+
+def dense_matrix(geometry):
+    """Clip every ray against every pixel. A ray along an edge counts half for each side."""
+    (rows, columns), size = geometry.image_shape, geometry.pixel_size
+    x = (np.arange(columns) - (columns - 1) / 2) * size
+    y = ((rows - 1) / 2 - np.arange(rows)) * size
+    centers = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+    matrix = []
+    for point, direction in zip(*rays(geometry), strict=True):
+        enter, leave, share = -np.inf, np.inf, 1.0
+        for offset, speed in zip((centers - point).T, direction, strict=True):
+            if speed == 0:
+                outside = abs(offset) / size - 0.5
+                share = np.where(abs(outside) < 1e-9, 0.5, outside < 0)
+            else:
+                enter = np.maximum(enter, offset / speed - size / 2 / abs(speed))
+                leave = np.minimum(leave, offset / speed + size / 2 / abs(speed))
+        matrix.append(share * np.maximum(leave - enter, 0))
+    return np.array(matrix)
+
+
+def gaussian(geometry, x0, y0, sigma):
+    """A Gaussian blob at the pixels' centres, and its line integrals in closed form."""
+    (rows, columns), size = geometry.image_shape, geometry.pixel_size
+    x = (np.arange(columns) - (columns - 1) / 2) * size - x0
+    y = ((rows - 1) / 2 - np.arange(rows)[:, None]) * size - y0
+    point, direction = rays(geometry)
+    distance = (x0 - point[:, 0]) * direction[:, 1] - (y0 - point[:, 1]) * direction[:, 0]
+    integrals = np.sqrt(2 * np.pi) * sigma * np.exp(-(distance**2) / (2 * sigma**2))
+    return np.exp(-(x**2 + y**2) / (2 * sigma**2)), integrals.reshape(geometry.sinogram_shape)
+
+
+def disc_sinogram(geometry, radius):
+    """The line integrals of a centred disc of value 1."""
+    point, direction = rays(geometry)
+    distance = point[:, 0] * direction[:, 1] - point[:, 1] * direction[:, 0]
+    return 2 * np.sqrt(np.maximum(radius**2 - distance**2, 0)).reshape(geometry.sinogram_shape)
+
+
+def difference_matrices(rows, columns, periodic=True):
+    """Backward differences down the rows and along the columns of a flattened image."""
+
+    def difference(n):
+        matrix = np.eye(n) - np.roll(np.eye(n), 1, axis=0)
+        matrix[0] *= periodic
+        return matrix
+
+    return np.kron(difference(rows), np.eye(columns)), np.kron(np.eye(rows), difference(columns))
+
+
+def total_variation(image, periodic=True):
+    down, across = difference_matrices(*image.shape, periodic)
+    return np.hypot(down @ image.ravel(), across @ image.ravel()).sum()
+
+
+def total_variation_steps(image, mu, steps, periodic=True):
+    """The paper's J-fold subgradient step, term by term."""
+    x = image.copy()
+    for i in range(1, steps + 1):
+        subgradient = np.zeros_like(x)
+        for here in np.ndindex(x.shape):
+            r, c = here
+            up = (r - 1, c) if r or periodic else here
+            left = (r, c - 1) if c or periodic else here
+            if norm := np.hypot(x[here] - x[up], x[here] - x[left]):
+                for neighbour in (up, left):
+                    subgradient[here] += (x[here] - x[neighbour]) / norm
+                    subgradient[neighbour] -= (x[here] - x[neighbour]) / norm
+        x = x - mu / i * subgradient
+    return x
+
+
+def relative_error(actual, expected):
+    actual, expected = (np.asarray(a.detach().cpu() if hasattr(a, "cpu") else a) for a in (actual, expected))
+    assert actual.shape == expected.shape
+    return np.linalg.norm(actual - expected) / max(np.linalg.norm(expected), 1e-300)

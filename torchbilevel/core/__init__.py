@@ -1,0 +1,1 @@
+"""The compiled core: finding it, and calling it on tensors."""

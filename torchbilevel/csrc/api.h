@@ -1,0 +1,58 @@
+// The C interface of every build of the core; torchbilevel/core/library.py mirrors it.
+//
+// The caller checks all arguments and owns all arrays, which are contiguous, do not overlap and have
+// no empty axis. A function returns null, or a static message that says why it failed.
+#pragma once
+
+#include <cstdint>
+
+#ifdef _WIN32
+#define TB_EXPORT extern "C" __declspec(dllexport)
+#else
+#define TB_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+// The signature of torch_parallel_for, through which the CPU kernels borrow torch's threads.
+using TbParallelFor = int32_t (*)(int64_t begin, int64_t end, int64_t grain,
+                                  void (*body)(int64_t, int64_t, void*), void* state);
+
+struct TbContext {
+  int64_t element_size;        // 4 for float32, 8 for float64
+  int64_t threads;             // CPU
+  TbParallelFor parallel_for;  // CPU; null runs everything on the calling thread
+  void* stream;                // CUDA
+  int64_t device;              // CUDA
+};
+
+struct TbImages {
+  int64_t slices, rows, columns;
+};
+
+struct TbScanner {
+  int64_t views, bins;
+  const double* matrices;  // (views, 2, 3), on the arrays' device; see View in rays.h
+  double scale;            // multiplies the result
+};
+
+constexpr int64_t kTbInterfaceVersion = 1;
+TB_EXPORT int64_t tb_interface_version();
+
+// Null if this machine can run the library's kernels.
+TB_EXPORT const char* tb_probe();
+
+TB_EXPORT const char* tb_project(const TbContext*, const TbImages*, const TbScanner*,
+                                 const void* images, void* sinograms);
+TB_EXPORT const char* tb_backproject(const TbContext*, const TbImages*, const TbScanner*,
+                                     const void* sinograms, void* images);
+
+// `steps` subgradient steps on the total variation, of lengths mu, mu / 2, ...
+// CUDA needs `scratch`, as large as `images`.
+TB_EXPORT const char* tb_variation_steps(const TbContext*, const TbImages*, int64_t periodic,
+                                         int64_t steps, double mu, const void* images,
+                                         void* scratch, void* result);
+
+// CPU only: the backprojection of FBP, and the total variation of each row, in float64.
+TB_EXPORT const char* tb_interpolate(const TbContext*, const TbImages*, const TbScanner*,
+                                     const void* sinograms, void* images);
+TB_EXPORT const char* tb_variation(const TbContext*, const TbImages*, int64_t periodic,
+                                   const void* images, double* row_sums);

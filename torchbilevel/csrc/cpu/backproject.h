@@ -1,0 +1,281 @@
+// Backprojection, pixel-driven: each lane is a pixel of a tile that stays in cache over all views.
+// A tile belongs to one thread, so there are no atomics and the result is deterministic.
+#pragma once
+
+#include <algorithm>
+
+#include "simd.h"
+#include "tasks.h"
+
+namespace tb {
+
+constexpr int kTile = 64;
+
+// One tile of S slices, and the ways to add a view to it.
+template <class T, int S>
+class Tile {
+ public:
+  Tile(const TbImages& shape, const TbScanner& scanner)
+      : shape_(shape),
+        scanner_(scanner),
+        table_stride_(row_stride<T>(greater<int64_t>(scanner.bins, 4 * kTile) + 4 * kWindow<T>)),
+        sums_(S * kTile * kTile),
+        tables_((S + 4) * table_stride_) {}
+
+  void start(int64_t x0, int64_t y0) {
+    x0_ = x0, y0_ = y0;
+    columns_ = int(lesser<int64_t>(kTile, shape_.columns - x0));
+    rows_ = int(lesser<int64_t>(kTile, shape_.rows - y0));
+    std::fill_n(sums_.data(), S * kTile * kTile, T{});
+  }
+
+  void finish(T* images) const {
+    for (int s = 0; s < S; ++s) {
+      for (int y = 0; y < rows_; ++y) {
+        T* row = images + (s * shape_.rows + y0_ + y) * shape_.columns + x0_;
+        for (int x = 0; x < columns_; x += W) {
+          if (x + W <= columns_) store(row + x, load(sums(x, y) + s * W));
+          if (x + W > columns_) std::copy_n(sums(x, y) + s * W, columns_ - x, row + x);
+        }
+      }
+    }
+  }
+
+  // Adds the transpose of the ray tracer. `bins` is the view's row in the first slice's sinogram.
+  void add_transposed(const View& view, const T* bins) {
+    const double narrow = lesser(fabs(view.top.x), fabs(view.top.y));
+    const double wide = greater(fabs(view.top.x), fabs(view.top.y));
+    // A footprint's ramp amplifies rounding by 1 / narrow, which tracing each ray does not.
+    if (!view.parallel() || narrow < 2e-3 || narrow + wide > 3.9 ||
+        (W - 1) * fabs(view.top.x) + 4 > kWindow<T>) {
+      add_rays(view, bins);
+    } else if (wide <= 1 && wide + narrow >= 1) {
+      add_footprints<true>(view, bins, narrow, wide);
+    } else {
+      add_footprints<false>(view, bins, narrow, wide);
+    }
+  }
+
+  // Adds the view, interpolated linearly at each pixel's centre, over the square of the depth.
+  void add_interpolated(const View& view, const T* bins) {
+    const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_, 1);
+    if (shadow.count <= 0) return;
+    copy_bins(bins, shadow.first - 1, shadow.count + 3, T(scanner_.scale));
+    for_each_vector([&](Vec<T> x, Vec<T> y, T* sums) {
+      const Vec<T> inverse = 1 / shadow.depth(x, y), weight = inverse * inverse;
+      const Vec<T> place = clamp(shadow.top(x, y) * inverse + 1, Vec<T>{}, splat(T(shadow.count + 1)));
+      with_window(floor_index(place), [&](auto in_window, int64_t left, Index<T> at) {
+        for (int s = 0; s < S; ++s) {
+          const Vec<T> a = fetch<in_window>(table(s) + left, at);
+          const Vec<T> b = fetch<in_window>(table(s) + left, at + 1);
+          store(sums + s * W, madd(madd(fraction(place), b - a, a), weight, load(sums + s * W)));
+        }
+      });
+    });
+  }
+
+ private:
+  static constexpr int W = kLanes<T>;
+
+  // The sums of the W pixels from (x, y) on, for one slice after another.
+  T* sums(int x, int y) const { return sums_.data() + (x * kTile + y * W) * S; }
+  // Tables 0 ... S - 1 hold the slices' bins, and the next four the fields of Ray.
+  T* table(int i) const { return tables_.data() + i * table_stride_ + W; }
+
+  template <class Body>
+  void for_each_vector(Body body) const {
+    for (int x = 0; x < columns_; x += W) {
+      // Spare lanes repeat the last column: beyond the image the depth may vanish.
+      const Vec<T> xs = lesser(lane_numbers<T>() + T(x), splat(T(columns_ - 1)));
+      for (int y = 0; y < rows_; ++y) body(xs, splat(T(y)), sums(x, y));
+    }
+  }
+
+  // Calls body(in_window, left, at - left) for indices that are monotone across the lanes, up to
+  // rounding. If in_window, the window from `left` holds them and their right neighbours.
+  template <class Body>
+  static void with_window(Index<T> at, Body body) {
+    const Int<T> a = lane(at, 0), b = lane(at, W - 1), left = lesser(a, b) - 1;
+    if (greater(a, b) + 2 - left < kWindow<T>) return body(std::true_type{}, left, at - left);
+    body(std::false_type{}, 0, at);
+  }
+
+  // Fills the slices' tables with `count` bins from `first` on, and zeros where there is none.
+  void copy_bins(const T* bins, int64_t first, int64_t count, T factor) const {
+    const int64_t begin = clamp<int64_t>(-first, 0, count);
+    const int64_t end = clamp<int64_t>(scanner_.bins - first, begin, count);
+    for (int s = 0; s < S; ++s) {
+      T* to = table(s);
+      const T* from = bins + s * scanner_.views * scanner_.bins;
+      int64_t k = begin;
+      for (; k + W <= end; k += W) store(to + k, load(from + (first + k)) * factor);
+      if (k < end && end - begin >= W) store(to + end - W, load(from + (first + end - W)) * factor);
+      for (; k < end && end - begin < W; ++k) to[k] = from[first + k] * factor;
+      std::fill(to, to + begin, T{});
+      std::fill(to + end, to + count, T{});
+    }
+  }
+
+  // In a parallel beam every pixel casts the same trapezoid on the detector, with ramps `narrow`
+  // and a base `narrow + wide` bins across. With pixels as large as bins (Matched) it covers two
+  // bins, and half of the trapezoid's comparisons are known in advance.
+  template <bool Matched>
+  void add_footprints(const View& view, const T* bins, double narrow, double wide) {
+    const double across = view.top.x, down = view.top.y;
+    const int taps = Matched ? 2 : int(narrow + wide) + 1;
+    // The right foot of pixel (x, y)'s trapezoid is at corner + across * x + down * y.
+    const double corner = view.top(x0_ + 0.5, y0_ + 0.5) + (narrow + wide) / 2;
+    const double low = corner + (lesser(across, 0.0) + lesser(down, 0.0)) * (kTile - 1);
+    const int count = int((narrow + wide) * (kTile - 1)) + taps + 4;
+    if (low - taps > scanner_.bins || low + count < 0) return;
+    const double first = floor(low) - taps - 1;
+    copy_bins(bins, int64_t(first), count, T(scanner_.scale * step_length(view.top) / narrow));
+
+    // Whole numbers and fractions are split in float64, once for each row and each column.
+    alignas(64) T column_whole[kTile], column_rest[kTile], row_rest[kTile];
+    alignas(64) int32_t row_whole[kTile];
+    for (int k = 0; k < kTile; ++k) {
+      const double x = across * k, y = corner - first - (taps - 1) + down * k;
+      column_whole[k] = T(floor(x)), column_rest[k] = T(x - floor(x));
+      row_whole[k] = int32_t(floor(y)), row_rest[k] = T(y - floor(y));
+    }
+
+    const Vec<T> ramp = splat(T(narrow)), base = splat(T(narrow + wide));
+    const int64_t stride = table_stride_;
+    const int rows = rows_;
+    for (int x = 0; x < columns_; x += W) {
+      const T left = lesser(column_whole[x], column_whole[x + W - 1]);
+      const Index<T> origin = floor_index(load(column_whole + x) - left);
+      const Vec<T> rest = load(column_rest + x);
+      const T* const values = table(0);
+      const int64_t offset = int64_t(left);
+      T* sum = sums(x, 0);
+      for (int y = 0; y < rows; ++y, sum += S * W) {
+        const Vec<T> foot = rest + row_rest[y], inward = fraction(foot);
+        const Index<T> at = floor_index(foot) + origin;
+        const T* window = values + (offset + row_whole[y]);
+        if constexpr (Matched) {
+          const Vec<T> remaining = base - inward;
+          const Vec<T> right = lesser(lesser(inward, remaining), ramp);
+          const Vec<T> left = greater(remaining - 1, Vec<T>{});
+          for (int s = 0; s < S; ++s, window += stride) {
+            const Vec<T> total = madd(left, lookup(window, at), load(sum + s * W));
+            store(sum + s * W, madd(right, lookup(window, at + 1), total));
+          }
+        } else {
+          for (int tap = 0; tap < taps; ++tap) {
+            const Vec<T> distance = inward + T(taps - 1 - tap);
+            const Vec<T> weight = trapezoid(distance, base - distance, ramp);
+            for (int s = 0; s < S; ++s) {
+              const Vec<T> value = lookup(window + s * stride + tap, at);
+              store(sum + s * W, madd(weight, value, load(sum + s * W)));
+            }
+          }
+        }
+      }
+    }
+  }
+
+  // Any beam: tabulates the rays that cross the tile, and tries each pixel's few candidates.
+  void add_rays(const View& view, const T* bins) {
+    const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_);
+    if (shadow.count <= 0) return;
+    int steep = 0;
+    const double first = double(shadow.first);
+    for (int k = 0; k < shadow.count; ++k) steep += is_steep(view.line(first + k));
+    if (steep > 0) add_steep_rays<false>(view, bins, shadow);
+    if (steep < shadow.count) add_steep_rays<true>(view, bins, shadow);
+  }
+
+  template <bool Transposed>
+  void add_steep_rays(const View& view, const T* bins, const Shadow<T> shadow) {
+    const int count = int(shadow.count);
+    tabulate_rays<Transposed>(view, shadow.first, count, table(S), table(S + 1), table(S + 2),
+                              table(S + 3), table(0));
+    for (int s = S - 1; s >= 0; --s) {
+      const T* from = bins + s * scanner_.views * scanner_.bins + shadow.first;
+      for (int k = 0; k < count; ++k) table(s)[k] = table(0)[k] * from[k];
+    }
+    const int taps = int(lesser<double>(2 * shadow.reach + 1, count));
+    const int64_t stride = table_stride_;
+    const T* const values = table(0);
+    for_each_vector([&](Vec<T> x, Vec<T> y, T* sums) {
+      const Vec<T> place = shadow.top(x, y) / shadow.depth(x, y) + (1 - shadow.reach);
+      const Index<T> candidate = floor_index(clamp(place, Vec<T>{}, splat(T(count - taps))));
+      with_window(candidate, [&](auto in_window, int64_t left, Index<T> at) {
+        Vec<T> total[S];
+        for (int s = 0; s < S; ++s) total[s] = load(sums + s * W);
+        for (int tap = 0; tap < taps; ++tap) {
+          const auto entry = [&](int i) {
+            return fetch<decltype(in_window)::value>(values + i * stride + left + tap, at);
+          };
+          const Ray<Vec<T>> ray{entry(S), entry(S + 1), entry(S + 2), entry(S + 3)};
+          const Vec<T> weight = Transposed ? overlap(ray, y, x) : overlap(ray, x, y);
+          for (int s = 0; s < S; ++s) total[s] = madd(weight, entry(s), total[s]);
+        }
+        for (int s = 0; s < S; ++s) store(sums + s * W, total[s]);
+      });
+    });
+  }
+
+  // `factor` turns a ray's overlap into its length, and is zero for the other orientation's rays.
+  template <bool Transposed>
+  void tabulate_rays(const View view, int64_t first, int count, T* __restrict whole,
+                     T* __restrict rest, T* __restrict slope, T* __restrict width,
+                     T* __restrict factor) const {
+    const double x0 = double(Transposed ? y0_ : x0_), y0 = double(Transposed ? x0_ : y0_);
+    const double scale = scanner_.scale, start = double(first);
+    for (int k = 0; k < (count + W - 1) / W * W; ++k) {
+      const Affine<double> line = view.line(start + k);
+      const bool wanted = is_steep(line) != Transposed;
+      Affine<double> steep = Transposed ? line.transposed() : line;
+      steep.x = wanted ? steep.x : steep.y;  // any finite ray will do
+      const Ray<T> ray = steep_ray<T>(steep, x0, y0);
+      whole[k] = ray.whole, rest[k] = ray.rest, slope[k] = ray.slope, width[k] = ray.width;
+      factor[k] = T(wanted ? scale * step_length(line) : 0) / ray.width;
+    }
+  }
+
+  const TbImages shape_;
+  const TbScanner scanner_;
+  const int64_t table_stride_;
+  Buffer<T> sums_, tables_;
+  int64_t x0_ = 0, y0_ = 0;
+  int columns_ = 0, rows_ = 0;
+};
+
+enum class Weights { kTransposed, kInterpolated };
+
+template <class T, int S, Weights Kind>
+void backproject_groups(const TbContext& context, const TbImages& shape, const TbScanner& scanner,
+                        const T* sinograms, T* images) {
+  const int64_t across = ceil_div(shape.columns, kTile), down = ceil_div(shape.rows, kTile);
+  if (shape.slices < S) return;
+  run_tasks(context, shape.slices / S * across * down, [&](Tasks& tasks) {
+    Tile<T, S> tile(shape, scanner);
+    for (int64_t task; tasks.take(task);) {
+      const int64_t slice = task / (across * down) * S;
+      tile.start(task % across * kTile, task / across % down * kTile);
+      for (int64_t v = 0; v < scanner.views; ++v) {
+        const View view = reinterpret_cast<const View*>(scanner.matrices)[v];
+        const T* bins = sinograms + (slice * scanner.views + v) * scanner.bins;
+        if (Kind == Weights::kTransposed) tile.add_transposed(view, bins);
+        if (Kind == Weights::kInterpolated) tile.add_interpolated(view, bins);
+      }
+      tile.finish(images + slice * shape.rows * shape.columns);
+    }
+  });
+}
+
+template <Weights Kind, class T>
+void backproject(const TbContext& context, TbImages shape, const TbScanner& scanner,
+                 const T* sinograms, T* images) {
+  backproject_groups<T, kGroup, Kind>(context, shape, scanner, sinograms, images);
+  const int64_t done = shape.slices / kGroup * kGroup;
+  shape.slices -= done;
+  backproject_groups<T, 1, Kind>(context, shape, scanner,
+                                 sinograms + done * scanner.views * scanner.bins,
+                                 images + done * shape.rows * shape.columns);
+}
+
+}  // namespace tb

@@ -1,0 +1,62 @@
+// The C interface over the CPU kernels.
+#include "../api.h"
+#include "backproject.h"
+#include "project.h"
+#include "variation.h"
+
+namespace {
+
+// Calls body with the arrays cast to their element type, and lets no exception out.
+template <class Body>
+const char* dispatch(const TbContext* context, const void* in, void* out, Body body) noexcept {
+  try {
+    if (context->element_size == 4) {
+      body(static_cast<const float*>(in), static_cast<float*>(out));
+    } else {
+      body(static_cast<const double*>(in), static_cast<double*>(out));
+    }
+    return nullptr;
+  } catch (...) {
+    return "out of memory";
+  }
+}
+
+}  // namespace
+
+int64_t tb_interface_version() { return kTbInterfaceVersion; }
+
+const char* tb_probe() { return nullptr; }
+
+const char* tb_project(const TbContext* context, const TbImages* shape, const TbScanner* scanner,
+                       const void* images, void* sinograms) {
+  return dispatch(context, images, sinograms,
+                  [&](auto in, auto out) { tb::project(*context, *shape, *scanner, in, out); });
+}
+
+const char* tb_backproject(const TbContext* context, const TbImages* shape,
+                           const TbScanner* scanner, const void* sinograms, void* images) {
+  return dispatch(context, sinograms, images, [&](auto in, auto out) {
+    tb::backproject<tb::Weights::kTransposed>(*context, *shape, *scanner, in, out);
+  });
+}
+
+const char* tb_interpolate(const TbContext* context, const TbImages* shape,
+                           const TbScanner* scanner, const void* sinograms, void* images) {
+  return dispatch(context, sinograms, images, [&](auto in, auto out) {
+    tb::backproject<tb::Weights::kInterpolated>(*context, *shape, *scanner, in, out);
+  });
+}
+
+const char* tb_variation_steps(const TbContext* context, const TbImages* shape, int64_t periodic,
+                               int64_t steps, double mu, const void* images, void*, void* result) {
+  return dispatch(context, images, result, [&](auto in, auto out) {
+    tb::variation_steps(*context, *shape, periodic, steps, mu, in, out);
+  });
+}
+
+const char* tb_variation(const TbContext* context, const TbImages* shape, int64_t periodic,
+                         const void* images, double* row_sums) {
+  return dispatch(context, images, nullptr, [&](auto in, auto) {
+    tb::variation(*context, *shape, periodic, in, row_sums);
+  });
+}

@@ -1,0 +1,183 @@
+// A thin vector type. The library is compiled once for each instruction set, which the compiler's
+// flags choose; arithmetic and comparisons come from the vector extension of GCC and Clang.
+//
+//   madd(a, b, c)        a * b + c, fused where the hardware can
+//   floor_index(v)       the floor of each lane, as an index
+//   fraction(v)          v - floor(v)
+//   gather(p, i)         p[i] in each lane
+//   lookup(p, i)         the same for 0 <= i < kWindow, and faster; it may read all of that window
+//   inverse_root(v)      1 / sqrt(v), to rounding, for normal positive v
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+#if defined(TB_AVX512) || defined(TB_AVX2)
+#include <immintrin.h>
+#elif defined(TB_NEON)
+#include <arm_neon.h>
+#endif
+
+namespace tb {
+
+#if defined(TB_AVX512)
+#define TB_VECTOR_BYTES 64
+#elif defined(TB_AVX2)
+#define TB_VECTOR_BYTES 32
+#elif defined(TB_NEON)
+#define TB_VECTOR_BYTES 16
+#endif
+
+#ifdef TB_VECTOR_BYTES
+typedef float F32 __attribute__((vector_size(TB_VECTOR_BYTES)));
+typedef double F64 __attribute__((vector_size(TB_VECTOR_BYTES)));
+typedef int32_t I32 __attribute__((vector_size(TB_VECTOR_BYTES)));
+typedef int64_t I64 __attribute__((vector_size(TB_VECTOR_BYTES)));
+template <class V>
+auto lane(V v, int k) {
+  return v[k];
+}
+inline void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+#else
+using F32 = float;
+using F64 = double;
+using I32 = int32_t;
+using I64 = int64_t;
+template <class V>
+V lane(V v, int) {
+  return v;
+}
+inline void prefetch(const void*) {}
+#endif
+
+template <class T>
+using Vec = std::conditional_t<sizeof(T) == 4, F32, F64>;
+template <class T>
+using Index = std::conditional_t<sizeof(T) == 4, I32, I64>;
+template <class T>
+using Int = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+template <class T>
+constexpr int kLanes = sizeof(Vec<T>) / sizeof(T);
+template <class T>
+constexpr int kWindow = kLanes<T> > 8 ? 2 * kLanes<T> : 16;
+
+template <class T>
+Vec<T> splat(T value) {
+  return value - Vec<T>{};
+}
+template <class T>
+Vec<T> load(const T* from) {
+  Vec<T> v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+template <class T>
+void store(T* to, Vec<T> v) {
+  std::memcpy(to, &v, sizeof v);
+}
+template <class T>
+Vec<T> lane_numbers() {
+  static constexpr T numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load(numbers);
+}
+
+// One Newton step, which doubles the correct bits of an estimate of 1 / sqrt(v).
+inline F32 refine_root(F32 v, F32 root) { return root * (1.5f - 0.5f * v * root * root); }
+
+#if defined(TB_AVX512)
+
+constexpr int kDown = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
+inline F32 madd(F32 a, F32 b, F32 c) { return _mm512_fmadd_ps(a, b, c); }
+inline F64 madd(F64 a, F64 b, F64 c) { return _mm512_fmadd_pd(a, b, c); }
+inline I32 floor_index(F32 v) { return I32(_mm512_cvt_roundps_epi32(v, kDown)); }
+inline I64 floor_index(F64 v) { return I64(_mm512_cvt_roundpd_epi64(v, kDown)); }
+inline F32 fraction(F32 v) { return _mm512_reduce_ps(v, kDown); }
+inline F64 fraction(F64 v) { return _mm512_reduce_pd(v, kDown); }
+inline F32 gather(const float* p, I32 i) { return _mm512_i32gather_ps(__m512i(i), p, 4); }
+inline F64 gather(const double* p, I64 i) { return _mm512_i64gather_pd(__m512i(i), p, 8); }
+inline F32 lookup(const float* p, I32 i) {
+  return _mm512_permutex2var_ps(load(p), __m512i(i), load(p + 16));
+}
+inline F64 lookup(const double* p, I64 i) {
+  return _mm512_permutex2var_pd(load(p), __m512i(i), load(p + 8));
+}
+inline F32 inverse_root(F32 v) { return refine_root(v, _mm512_rsqrt14_ps(v)); }
+inline F64 inverse_root(F64 v) { return 1.0 / _mm512_sqrt_pd(v); }
+
+#elif defined(TB_AVX2)
+
+inline F32 madd(F32 a, F32 b, F32 c) { return _mm256_fmadd_ps(a, b, c); }
+inline F64 madd(F64 a, F64 b, F64 c) { return _mm256_fmadd_pd(a, b, c); }
+inline I32 floor_index(F32 v) { return I32(_mm256_cvttps_epi32(_mm256_floor_ps(v))); }
+inline I64 floor_index(F64 v) {
+  return I64(_mm256_cvtepi32_epi64(_mm256_cvttpd_epi32(_mm256_floor_pd(v))));
+}
+inline F32 fraction(F32 v) { return v - _mm256_floor_ps(v); }
+inline F64 fraction(F64 v) { return v - _mm256_floor_pd(v); }
+inline F32 gather(const float* p, I32 i) { return _mm256_i32gather_ps(p, __m256i(i), 4); }
+inline F64 gather(const double* p, I64 i) { return _mm256_i64gather_pd(p, __m256i(i), 8); }
+inline F32 lookup(const float* p, I32 i) {
+  return _mm256_blendv_ps(_mm256_permutevar8x32_ps(load(p), __m256i(i)),
+                          _mm256_permutevar8x32_ps(load(p + 8), __m256i(i)),
+                          __m256(_mm256_slli_epi32(__m256i(i), 28)));
+}
+inline F64 lookup(const double* p, I64 i) { return gather(p, i); }
+inline F32 inverse_root(F32 v) { return refine_root(v, _mm256_rsqrt_ps(v)); }
+inline F64 inverse_root(F64 v) { return 1.0 / _mm256_sqrt_pd(v); }
+
+#elif defined(TB_NEON)
+
+inline F32 madd(F32 a, F32 b, F32 c) { return vfmaq_f32(c, a, b); }
+inline F64 madd(F64 a, F64 b, F64 c) { return vfmaq_f64(c, a, b); }
+inline I32 floor_index(F32 v) { return I32(vcvtmq_s32_f32(v)); }
+inline I64 floor_index(F64 v) { return I64(vcvtmq_s64_f64(v)); }
+inline F32 fraction(F32 v) { return v - F32(vrndmq_f32(v)); }
+inline F64 fraction(F64 v) { return v - F64(vrndmq_f64(v)); }
+inline F32 gather(const float* p, I32 i) { return F32{p[i[0]], p[i[1]], p[i[2]], p[i[3]]}; }
+inline F64 gather(const double* p, I64 i) { return F64{p[i[0]], p[i[1]]}; }
+inline F32 lookup(const float* p, I32 i) {
+  const uint8x16_t bytes = uint8x16_t(i * 0x04040404 + 0x03020100);
+  return F32(vqtbl4q_u8(vld1q_u8_x4(reinterpret_cast<const uint8_t*>(p)), bytes));
+}
+inline F64 lookup(const double* p, I64 i) { return gather(p, i); }
+inline F32 inverse_root(F32 v) { return 1.0f / F32(vsqrtq_f32(v)); }
+inline F64 inverse_root(F64 v) { return 1.0 / F64(vsqrtq_f64(v)); }
+
+#else
+
+template <class T>
+T madd(T a, T b, T c) {
+  return a * b + c;
+}
+template <class T>
+Int<T> floor_index(T v) {  // std::floor is a function call on plain x86-64
+  const auto toward_zero = Int<T>(v);
+  return toward_zero - (T(toward_zero) > v);
+}
+template <class T>
+T fraction(T v) {
+  return v - T(floor_index(v));
+}
+template <class T>
+T gather(const T* p, Int<T> i) {
+  return p[i];
+}
+template <class T>
+T lookup(const T* p, Int<T> i) {
+  return p[i];
+}
+template <class T>
+T inverse_root(T v) {
+  return 1 / std::sqrt(v);
+}
+
+#endif
+
+template <bool InWindow, class T>
+Vec<T> fetch(const T* p, Index<T> i) {
+  return InWindow ? lookup(p, i) : gather(p, i);
+}
+
+}  // namespace tb

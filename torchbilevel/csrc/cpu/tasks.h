@@ -1,0 +1,77 @@
+// Sharing work between torch's threads, and the scratch memory of each.
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <new>
+#include <vector>
+
+#include "../api.h"
+#include "../rays.h"
+
+namespace tb {
+
+// A zeroed array that starts on a cache line.
+template <class T>
+class Buffer {
+ public:
+  explicit Buffer(int64_t size) : storage_(size + 64 / sizeof(T)) {
+    const auto past_line = reinterpret_cast<uintptr_t>(storage_.data()) % 64;
+    data_ = storage_.data() + (64 - past_line) % 64 / sizeof(T);
+  }
+  Buffer(const Buffer&) = delete;
+  T* data() const { return data_; }
+  T& operator[](int64_t i) const { return data_[i]; }
+
+ private:
+  std::vector<T> storage_;
+  T* data_;
+};
+
+// Rows of this many elements hold `size` and span an odd number of cache lines, so that a column
+// spreads over all sets of the cache.
+template <class T>
+int64_t row_stride(int64_t size) {
+  constexpr int64_t line = 64 / sizeof(T);
+  return (ceil_div(size, line) | 1) * line;
+}
+
+// Hands each of the numbers 0 ... count - 1 to one thread.
+class Tasks {
+ public:
+  explicit Tasks(int64_t count) : count_(count) {}
+  bool take(int64_t& task) { return (task = next_++) < count_; }
+
+ private:
+  const int64_t count_;
+  std::atomic<int64_t> next_{0};
+};
+
+// Calls worker(tasks) on each thread. No result may depend on which thread takes which task.
+template <class Worker>
+void run_tasks(const TbContext& context, int64_t count, Worker worker) {
+  struct State {
+    Worker& worker;
+    Tasks tasks;
+    std::atomic<bool> failed{false};
+  } state{worker, Tasks(count)};
+  const auto body = [](int64_t, int64_t, void* address) {
+    State& state = *static_cast<State*>(address);
+    try {
+      state.worker(state.tasks);
+    } catch (...) {  // only allocation throws
+      state.failed = true;
+    }
+  };
+  const int64_t threads = lesser(context.threads, count);
+  if (threads < 2 || !context.parallel_for || context.parallel_for(0, threads, 1, body, &state)) {
+    body(0, 1, &state);
+  }
+  if (state.failed) throw std::bad_alloc();
+}
+
+// Slices go through the projectors four at a time, sharing positions and weights. Each sees the
+// same operations in the same order as it would alone, so its bits do not depend on the batch.
+constexpr int kGroup = 4;
+
+}  // namespace tb

@@ -1,0 +1,108 @@
+"""Filtered backprojection."""
+
+import math
+from collections.abc import Callable
+
+import scipy.fft
+import torch
+from torch import Tensor
+
+from torchbilevel import _checks
+from torchbilevel.core import kernels, library
+from torchbilevel.geometry import Geometry, checked_geometry
+from torchbilevel.projectors import coverage, linear, sparse
+
+WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycles per bin
+    "ramp": torch.ones_like,
+    "shepp-logan": torch.sinc,
+    "cosine": lambda frequency: torch.cos(math.pi * frequency),
+    "hann": lambda frequency: torch.cos(math.pi * frequency) ** 2,
+}
+
+
+def fbp(sinogram: Tensor, geometry: Geometry, *, filter: str = "ramp") -> Tensor:
+    """Reconstruct by filtered backprojection, differentiably, in attenuation per unit length.
+
+    Views are weighted by their real gaps, so any angles will do: uneven, repeated, half a turn or
+    a whole one, a short fan-beam scan, or a whole turn with the axis near the detector's edge.
+    Each view is continued smoothly past the detector, so that a wider sample gets no bright rim.
+
+    Args:
+        sinogram: line integrals, ``(..., views, bins)``.
+        geometry: the scanner.
+        filter: ``"ramp"``, ``"shepp-logan"``, ``"cosine"`` or ``"hann"``, from sharp to smooth.
+    """
+    if not torch.compiler.is_compiling():
+        checked_geometry(geometry)
+        _checks.choice("filter", filter, WINDOWS)
+    sinogram = _checks.floating("The sinogram", sinogram, geometry.sinogram_shape)
+    _checks.finite("The sinogram", sinogram, "Repair them, or mask them in reconstruct.")
+    return linear.apply(sinogram, geometry, "fbp:" + filter, to_images=True)
+
+
+def ramp_response(length: int) -> Tensor:
+    """The ramp filter at the frequencies of ``rfft``.
+
+    It is built in space: a ramp sampled in frequency has no mean, which offsets the whole image.
+    """
+    steps = torch.arange(length, dtype=torch.float64, device="cpu")
+    distance = torch.minimum(steps, length - steps)
+    kernel = torch.where(distance % 2 == 1, -1 / (math.pi * distance) ** 2, 0)
+    kernel[0] = 0.25
+    return torch.fft.rfft(kernel).real
+
+
+class _FilteredPlan(linear.Plan, kind="fbp"):
+    def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
+        bins = geometry.bins
+        tilts, _ = geometry._rays()
+        weights = coverage.ray_weights(geometry) * tilts.cos() / geometry.bin_size_at_axis
+        self.weights = weights.to(like.dtype).to(like.device)
+
+        # The filtered view is needed on both sides of the axis, also where there is no detector.
+        lopsided = round(2 * geometry.center - (bins - 1)) * coverage.is_offset_scan(geometry)
+        before, after = max(-lopsided, 0), max(lopsided, 0)
+        self.wide = geometry.replace(bins=before + bins + after, center=geometry.center + before)
+        self.matrices = sparse.matrices_for(self.wide, like.device)
+
+        fade = torch.linspace(0, math.pi / 2, bins // 4 + 2, dtype=torch.float64, device="cpu")
+        self.fade = fade[1:-1].cos().square().to(like.dtype).to(like.device)
+        self.start = max(before, len(self.fade))  # of the measured bins in a padded view
+        self.kept = slice(self.start - before, self.start + bins + after)
+        self.length = scipy.fft.next_fast_len(2 * (self.wide.bins + len(self.fade)), real=True)
+        frequency = torch.fft.rfftfreq(self.length, dtype=torch.float64, device="cpu")
+        response = ramp_response(self.length) * WINDOWS[option](frequency)
+        self.response = response.to(like.dtype).to(like.device)
+
+    def _parts(self, padded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The fade before the measured bins, those bins, and the fade after them."""
+        fade, stop = len(self.fade), self.start + self.weights.shape[-1]
+        return (
+            padded[..., self.start - fade : self.start],
+            padded[..., self.start : stop],
+            padded[..., stop : stop + fade],
+        )
+
+    def _filter(self, padded: Tensor) -> Tensor:
+        return torch.fft.irfft(torch.fft.rfft(padded) * self.response, self.length)
+
+    def to_images(self, sinograms: Tensor) -> Tensor:
+        padded = sinograms.new_zeros(*sinograms.shape[:-1], self.length)
+        before, measured, after = self._parts(padded)
+        measured.copy_(sinograms * self.weights)
+        before.copy_(measured[..., :1] * self.fade.flip(0))
+        after.copy_(measured[..., -1:] * self.fade)
+        filtered, shape = self._filter(padded)[..., self.kept], self.wide.image_shape
+        if filtered.is_cpu and library.serves(filtered.device):
+            return kernels.backproject(filtered, self.matrices, shape, 1.0, interpolate=True)
+        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(filtered))
+        return sparse.multiply(blocks, filtered, shape)
+
+    def to_sinograms(self, images: Tensor) -> Tensor:
+        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(images))
+        padded = images.new_zeros(len(images), self.wide.views, self.length)
+        padded[..., self.kept] = sparse.multiply_transposed(blocks, images, self.wide.sinogram_shape)
+        before, measured, after = self._parts(self._filter(padded))
+        measured[..., 0] += before @ self.fade.flip(0)
+        measured[..., -1] += after @ self.fade
+        return measured * self.weights
