@@ -1,0 +1,109 @@
+"""What every prior offers, and priors made from a user's own functions."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbilevel import _checks
+from torchbilevel.objectives.constraints import Constraint, project
+
+Size = float | Tensor
+"""A stepsize: a number, or a tensor that broadcasts against the images."""
+
+Operator = Callable[[Tensor, Size], Tensor]
+
+
+class Prior(nn.Module):
+    """A convex function f1, with the operator O_f1 that steps toward its lower values.
+
+    >>> ridge = Prior(lambda x: x.square().sum((-2, -1)))
+    >>> sparse = Prior(lambda x: x.abs().sum(-1), prox=torch.nn.functional.softshrink, ndim=1)
+
+    Args:
+        function: f1, in torch operations, with one value for each image.
+        prox: ``prox(x, w)``, the minimiser of w f1(y) + ½‖y − x‖². It becomes the step.
+        step: ``step(x, mu)``, any other operator. With neither, the step is x − μ g, where autograd
+            finds the subgradient g.
+        steps: J. The step is taken J times, with sizes μ, μ/2, ..., μ/J.
+        ndim: how many trailing axes make one image. The axes before them are a batch.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor] | None = None,
+        *,
+        prox: Operator | None = None,
+        step: Operator | None = None,
+        steps: int = 1,
+        ndim: int = 2,
+    ) -> None:
+        super().__init__()
+        if type(self) is Prior and not any(map(callable, (function, prox, step))):
+            raise TypeError("Prior needs a function, a prox or a step, which must be callable.")
+        self.function, self._prox, self._step = function, prox, step
+        self.steps = _checks.count("steps", steps, most=10_000)
+        self.ndim = _checks.count("ndim", ndim)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.function is None:
+            raise NotImplementedError("This prior has no value. Give Prior its function as well.")
+        return self.function(x)
+
+    def step(self, x: Tensor, mu: Size) -> Tensor:
+        """The operator O_f1(μ, x). It leaves ``x`` as it is."""
+        mu = checked_size("mu", mu)
+        for i in range(1, self.steps + 1):
+            x = self._single_step(x, mu / i)
+        return x
+
+    def prox(self, x: Tensor, weight: Size) -> Tensor:
+        """The minimiser of weight · f1(y) + ½‖y − x‖²."""
+        if self._prox is None:
+            raise NotImplementedError(
+                "This prior has no proximal map, which FISTA needs. Give Prior a prox, or use FIBA."
+            )
+        return self._prox(x, weight)
+
+    def _single_step(self, x: Tensor, mu: Size) -> Tensor:
+        if (operator := self._step or self._prox) is not None:
+            return operator(x, mu)
+        return x - mu * torch.func.grad(lambda y: self(y).sum())(x)
+
+    def _prox_within(self, x: Tensor, weight: Size, constraint: Constraint | None) -> Tensor:
+        if constraint is not None:
+            warnings.warn(
+                "FISTA projects the result of this prior's prox. That minimises the sum only if "
+                "the prior acts on each pixel alone. FIBA handles any prior with a constraint.",
+                stacklevel=2,
+            )
+        return project(self.prox(x, weight), constraint)
+
+    def _lipschitz(self, pixels: int) -> float | None:
+        """A bound on the norm of every subgradient, if one is known."""
+        return None
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+
+def checked_size(name: str, size: Size) -> Size:
+    if isinstance(size, Tensor) or torch.compiler.is_compiling():
+        return size
+    return _checks.non_negative(name, size)
+
+
+def checked_prior(prior: Any) -> Prior:
+    if isinstance(prior, type) or not callable(getattr(prior, "step", None)):
+        raise TypeError(
+            f"prior must be an object with a step method, such as TotalVariation(), but is "
+            f"{prior!r}. Wrap a function of your own in Prior."
+        )
+    return prior
+
+
+def image_axes(prior: Any, x: Tensor) -> tuple[int, ...]:
+    """The axes of ``x`` that make one image."""
+    return tuple(range(-min(getattr(prior, "ndim", 2), x.ndim), 0))

@@ -1,0 +1,88 @@
+"""Stepsize sequences, and the conditions that the convergence theorems put on them."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbilevel import _checks
+from torchbilevel.optim import updates
+from torchbilevel.optim.base import FORMAT_VERSION, Group, check_version
+from torchbilevel.optim.fiba import FIBA
+from torchbilevel.optim.three_step import ThreeStep
+
+
+class PowerDecay(torch.optim.lr_scheduler.LRScheduler):
+    """λ_k = λ / (k+1)^lr_power, μ_k = μ / (k+1)^mu_power and ζ_k = ζ / (k+1)^zeta_power.
+
+    The defaults are the paper's for FIBA, whose λ follows its counter i_k in place of k. Step it
+    once an iteration, which for IIBA is once a pass. It warns if the powers break the conditions of
+    the optimizer's convergence theorem.
+    """
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        *,
+        lr_power: float = 0.1,
+        mu_power: float = 1.0,
+        zeta_power: float = 0.1,
+    ) -> None:
+        self.lr_power = _checks.number("lr_power", lr_power)
+        self.mu_power = _checks.number("mu_power", mu_power)
+        self.zeta_power = _checks.number("zeta_power", zeta_power)
+        super().__init__(optimizer)
+        if broken := self._broken_conditions():
+            theorem, powers = (1, (0.1, 1.0)) if isinstance(optimizer, FIBA) else (2, (0.5, 0.6))
+            warnings.warn(
+                f"With lr_power={lr_power}, mu_power={mu_power} and zeta_power={zeta_power}, "
+                f"Theorem {theorem} does not promise convergence, because {' and '.join(broken)}. "
+                f"lr_power={powers[0]}, mu_power={powers[1]} and zeta_power=0.1 would do.",
+                stacklevel=2,
+            )
+
+    def get_lr(self) -> list[float | Tensor]:
+        """Return λ for each group, and set its μ and ζ."""
+        rates = []
+        for group in self.optimizer.param_groups:
+            for key, power in (("mu", self.mu_power), ("zeta", self.zeta_power)):
+                if key in group:
+                    initial = group.setdefault(f"initial_{key}", group[key])
+                    group[key] = initial * updates.decay(self.last_epoch, power)
+            initial = group.setdefault("initial_lr", group["lr"])
+            rates.append(initial * updates.decay(self._counter(group), self.lr_power))
+        return rates
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "format_version": FORMAT_VERSION}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        check_version(state_dict)
+        super().load_state_dict({k: v for k, v in state_dict.items() if k != "format_version"})
+        # Building a scheduler resets the stepsizes, also those of an optimizer loaded before it.
+        for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            group["lr"] = lr
+
+    def _counter(self, group: Group) -> int:
+        if not isinstance(self.optimizer, FIBA):
+            return self.last_epoch
+        states = (self.optimizer.state.get(x) for x in group["params"])
+        counters = [state["counter"].flatten() for state in states if state]
+        # This is the one moment in an iteration at which the host waits for a GPU.
+        least = min(torch.cat(counters).tolist(), default=0) if counters else 0
+        group.update(counter=int(least), lr_power=self.lr_power)
+        return group["counter"]
+
+    def _broken_conditions(self) -> list[str]:
+        if not isinstance(self.optimizer, ThreeStep):
+            return []
+        lr, mu = self.lr_power, self.mu_power
+        conditions = {"λ does not vanish": lr > 0, "Σλ is finite": lr <= 1}
+        if any(group["mu"] > 0 for group in self.optimizer.param_groups):
+            conditions |= {"Σμ is finite": mu <= 1, "μ/λ does not vanish": mu > lr}
+            if not isinstance(self.optimizer, FIBA):
+                conditions["λ²/μ does not vanish"] = 2 * lr > mu
+            elif any(group["zeta"] > 0 for group in self.optimizer.param_groups):
+                conditions["ζ does not vanish"] = self.zeta_power > 0
+        return [problem for problem, holds in conditions.items() if not holds]

@@ -1,0 +1,106 @@
+"""The paper's abstract method, and two operators for its first step."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.priors import Prior, checked_prior
+from torchbilevel.optim import updates
+from torchbilevel.optim.base import Closure, Group, Optimizer
+
+DataOperator = Callable[[Tensor, float, dict[str, Any]], Tensor]
+
+
+def subgradient_step(x: Tensor, lr: float, state: dict[str, Any]) -> Tensor:
+    """x − λ g, where ``x.grad`` holds g: any ε_k-subgradient of f0, with ε_k tending to zero."""
+    return updates.descend(x, _gradient(x), lr)
+
+
+@dataclass(frozen=True)
+class HeavyBall:
+    """x_k − λ (∇f0(x_k) + α (x_k − x_{k−1})), with the paper's sign: α < 0 is momentum."""
+
+    alpha: float
+
+    def __call__(self, x: Tensor, lr: float, state: dict[str, Any]) -> Tensor:
+        move, state["previous"] = x - state.get("previous", x), x.clone()
+        return updates.descend(x, _gradient(x) + self.alpha * move, lr)
+
+
+class ThreeStep(Optimizer):
+    """Minimise f1 over the minimisers of f0 on a convex set X, by
+
+        x_{k+1/3} = O_f0(λ_k, x_k),   x_{k+2/3} = O_f1(μ_k, x_{k+1/3}),   x_{k+1} = P_X(x_{k+2/3}).
+
+    The stepsizes must vanish with infinite sums, with μ_k / λ_k → 0 and λ_k² / μ_k → 0.
+    Reference: Helou and Simões, "ε-Subgradient Algorithms for Bilevel Convex Optimization".
+
+    Args:
+        params: the images, or groups of them with their own ``lr`` and ``mu``.
+        lr: λ.
+        mu: μ. With zero, the method minimises f0 alone.
+        prior: f1, with its operator ``step``.
+        constraint: X.
+        operator: O_f0, called as ``operator(x, lr, state)`` for each parameter. It returns a new
+            tensor, may read ``x.grad``, and keeps its memory in the dict ``state``, which is saved.
+    """
+
+    prior: Prior
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        mu: float,
+        *,
+        prior: Prior,
+        constraint: Constraint | None = None,
+        operator: DataOperator = subgradient_step,
+    ) -> None:
+        self.operator = operator
+        super().__init__(params, {"lr": lr, "mu": mu}, checked_prior(prior), constraint)
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step from the gradients. A closure, if given, computes them first."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad():
+            self._step()
+        return loss
+
+    def _step(self) -> None:
+        for x, group in self._parameters():
+            if x.grad is not None or self.operator is not subgradient_step:
+                self._finish(x, group, self.operator(x, group["lr"], self.state[x]))
+
+    def _finish(self, x: Tensor, group: Group, descended: Tensor) -> None:
+        substeps = updates.finish(descended, descended, group["mu"], self.prior, self.constraint)
+        self._accept(x, group["lr"], group["mu"], substeps)
+
+    def _accept(self, x: Tensor, lr: float, mu: float, substeps: updates.Substeps) -> None:
+        for observer in self._observers.values():
+            observer(lr, mu, substeps)
+        x.copy_(substeps.projected)
+
+    @property
+    def _observers(self) -> OrderedDict[int, Callable[[float, float, updates.Substeps], None]]:
+        """Like torch's own hooks, these are neither copied nor saved."""
+        return vars(self).setdefault("_substep_hooks", OrderedDict())
+
+    @property
+    def _method(self) -> str:
+        return "ThreeStep"
+
+
+def _gradient(x: Tensor) -> Tensor:
+    if x.grad is None:
+        raise RuntimeError("A parameter has no gradient. Call backward() before step().")
+    return x.grad

@@ -1,0 +1,82 @@
+"""The iterations as pure, differentiable functions, shared by the optimizers and by ``nn``."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.objectives.constraints import Constraint, project
+from torchbilevel.objectives.priors import Prior, Size, image_axes
+
+
+class Substeps(NamedTuple):
+    """The points that one iteration passes through."""
+
+    descended: Tensor  # x_{k+1/3}
+    extrapolated: Tensor  # where the prior's step starts
+    regularised: Tensor  # x_{k+2/3}
+    projected: Tensor  # x_{k+1}
+
+
+def descend(x: Tensor, gradient: Tensor, lr: Size) -> Tensor:
+    if isinstance(lr, Tensor):
+        return torch.addcmul(x, lr, gradient, value=-1)
+    return torch.add(x, gradient, alpha=-lr)
+
+
+def finish(
+    descended: Tensor, extrapolated: Tensor, mu: Size, prior: Prior, constraint: Constraint | None
+) -> Substeps:
+    """The last two steps of every bilevel iteration: the prior's, and the projection."""
+    idle = not isinstance(mu, Tensor) and mu == 0
+    regularised = extrapolated if idle else prior.step(extrapolated, mu)
+    return Substeps(descended, extrapolated, regularised, project(regularised, constraint))
+
+
+def nesterov(t: float) -> tuple[float, float]:
+    """From t_k: t_{k+1}, and the share of the last move that is repeated."""
+    following = (1 + math.sqrt(1 + 4 * t * t)) / 2
+    return following, (t - 1) / following
+
+
+def decay(iteration: float | Tensor, power: Size) -> Size:
+    """The factor on a stepsize after ``iteration`` iterations."""
+    return (iteration + 1) ** -power
+
+
+def fiba(
+    x: Tensor,
+    gradient: Tensor,
+    previous: Tensor,
+    t: float,
+    *,
+    lr: Size,
+    mu: Size,
+    zeta: float,
+    prior: Prior,
+    constraint: Constraint | None,
+) -> tuple[Substeps, float, Tensor]:
+    """One iteration of Algorithm 1, from x_k, ∇f0(x_k), x_{k−2/3} and t_k.
+
+    Returns the substeps, t_{k+1}, and for each image whether its counter i_k advances.
+    """
+    axes = image_axes(prior, x)
+    descended = project(descend(x, gradient, lr), constraint)
+    # The counter stands still while steps are short, so lr need not vanish (Theorem 1).
+    advances = _norm((x - descended).detach(), axes) >= zeta
+
+    t, share = nesterov(t)
+    move = descended - previous
+    length, limit = _norm(move, axes), mu * zeta
+    capped = length > limit
+    xi = torch.where(capped, limit / length.where(capped, 1), 1)
+    extrapolated = torch.addcmul(descended, xi * share, move)
+
+    return finish(descended, extrapolated, mu, prior, constraint), t, advances
+
+
+def _norm(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    # By rows first: torch shares a reduction between threads only over the axes that remain.
+    rows = torch.linalg.vector_norm(x, dim=axes[-1:] or None, keepdim=True)
+    return torch.linalg.vector_norm(rows, dim=axes or None, keepdim=True)

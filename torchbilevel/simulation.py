@@ -1,0 +1,174 @@
+"""Phantoms of ellipses, their exact line integrals, and datasets of simulated scans."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchbilevel import _checks
+from torchbilevel.geometry import Geometry, checked_geometry
+from torchbilevel.projectors.ray import RayProjector
+
+# Toft's higher-contrast values for the head of Shepp and Logan (IEEE Trans. Nucl. Sci. 21, 1974).
+_SHEPP_LOGAN = (
+    (1.0, 0.69, 0.92, 0.0, 0.0, 0),
+    (-0.8, 0.6624, 0.874, 0.0, -0.0184, 0),
+    (-0.2, 0.11, 0.31, 0.22, 0.0, -18),
+    (-0.2, 0.16, 0.41, -0.22, 0.0, 18),
+    (0.1, 0.21, 0.25, 0.0, 0.35, 0),
+    (0.1, 0.046, 0.046, 0.0, 0.1, 0),
+    (0.1, 0.046, 0.046, 0.0, -0.1, 0),
+    (0.1, 0.046, 0.023, -0.08, -0.605, 0),
+    (0.1, 0.023, 0.023, 0.0, -0.606, 0),
+    (0.1, 0.023, 0.046, 0.06, -0.605, 0),
+)
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """A sum of ellipses, each ``(value, half width, half height, x, y, angle in radians)``.
+
+    Lengths are in units of half the image's shorter side, so a phantom fits any geometry.
+    """
+
+    ellipses: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def shepp_logan(cls) -> "Phantom":
+        """The modified Shepp-Logan head, with values from 0 to 1."""
+        return cls(tuple((*rest, math.radians(degrees)) for *rest, degrees in _SHEPP_LOGAN))
+
+    @classmethod
+    def eggs(cls, seed: int = 0) -> "Phantom":
+        """Eggs with shells and oil drops, in a capillary of water, like the paper's sample."""
+        random = np.random.default_rng(seed)
+        discs = [(1.0, 0.9, 0.0, 0.0), (-0.7, 0.84, 0.0, 0.0)]
+        for turn in np.arange(3) * 2 * math.pi / 3 + random.uniform(0, 2):
+            x, y, size = 0.44 * math.cos(turn), 0.44 * math.sin(turn), random.uniform(0.3, 0.37)
+            discs += [(0.25, size, x, y), (-0.15, 0.92 * size, x, y)]
+            for _ in range(7):
+                dx, dy = random.uniform(-0.5, 0.5, 2) * size
+                value = float(random.choice([-0.08, 0.1]))
+                discs.append((value, random.uniform(0.04, 0.18) * size, x + dx, y + dy))
+        return cls(tuple((value, r, r, x, y, 0.0) for value, r, x, y in discs))
+
+    @classmethod
+    def random(cls, seed: int | tuple[int, ...] = 0) -> "Phantom":
+        """A body with 5 to 20 inclusions, inside the unit circle and nowhere negative."""
+        random = np.random.default_rng(seed)
+        body, (width, height) = random.uniform(0.3, 0.5), random.uniform(0.7, 0.95, 2)
+        ellipses, left = [(body, width, height, 0.0, 0.0, random.uniform(0, math.pi))], body
+        for _ in range(random.integers(5, 21)):
+            value = max(random.uniform(-0.2, 0.4), -left)
+            left += min(value, 0)
+            axes = np.exp(random.uniform(math.log(0.03), math.log(0.35), 2))
+            radius = math.sqrt(random.random()) * (min(width, height) - axes.max())
+            turn, angle = random.uniform(0, 2 * math.pi, 2)
+            ellipses.append((value, *axes, radius * math.cos(turn), radius * math.sin(turn), angle))
+        return cls(tuple(tuple(map(float, ellipse)) for ellipse in ellipses))
+
+    def image(self, geometry: Geometry, *, samples: int = 4) -> Tensor:
+        """The float32 mean over ``samples`` x ``samples`` points in each pixel."""
+        rows, columns = checked_geometry(geometry).image_shape
+        samples, step = _checks.count("samples", samples), 2 / min(rows, columns)
+        x = (torch.arange(columns * samples).double() + 0.5) / samples * step - columns * step / 2
+        y = rows * step / 2 - (torch.arange(rows * samples).double() + 0.5) / samples * step
+        # Each row of points crosses an ellipse in one interval, whose two ends are marked.
+        changes = torch.zeros(rows, len(x) + 1, dtype=torch.float64)
+        row = torch.arange(len(y)) // samples
+        for value, *shape in self.ellipses:
+            middle, half = _chords(shape, torch.tensor(math.pi / 2), y)
+            for end, change in ((-middle - half, value), (-middle + half, -value)):
+                where = (row, torch.searchsorted(x, end))
+                changes.index_put_(where, torch.full_like(y, change), accumulate=True)
+        sums = changes.cumsum(1)[:, :-1].unflatten(1, (columns, samples)).sum(-1)
+        return (sums / samples**2).round(decimals=12).float()
+
+    def sinogram(self, geometry: Geometry) -> Tensor:
+        """The exact line integrals in float32, free of any model of pixels."""
+        unit = min(checked_geometry(geometry).image_shape) * geometry.pixel_size / 2
+        tilts, offsets = geometry._rays()
+        angles = geometry.angles[:, None] - (tilts if tilts.any() else 0)
+        total = torch.zeros(geometry.sinogram_shape, dtype=torch.float64)
+        for value, *shape in self.ellipses:
+            total += 2 * value * unit * _chords(shape, angles, offsets / unit)[1]
+        return total.float()
+
+
+def _chords(ellipse: list[float], angles: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """The middle, along (−sin θ, cos θ), and half the length of each line's chord."""
+    width, height, x, y, angle = ellipse
+    angles = angles.double()
+    cos, sin = (angles - angle).cos(), (angles - angle).sin()
+    extent = (width * cos) ** 2 + (height * sin) ** 2
+    offsets = offsets - x * angles.cos() - y * angles.sin()
+    middle = y * angles.cos() - x * angles.sin() + offsets * sin * cos * (height**2 - width**2) / extent
+    return middle, width * height * (extent - offsets**2).clamp(min=0).sqrt() / extent
+
+
+def add_noise(sinogram: Tensor, level: float, *, seed: int = 0) -> Tensor:
+    """Add Gaussian noise whose deviation is ``level`` times each sinogram's root mean square."""
+    sinogram, level = _checks.floating("The sinogram", sinogram), _checks.non_negative("level", level)
+    noise = torch.randn(sinogram.shape, generator=torch.Generator().manual_seed(seed))
+    return sinogram + level * sinogram.square().mean((-2, -1), keepdim=True).sqrt() * noise.to(sinogram)
+
+
+class SimulatedScans(Dataset[tuple[Tensor, Tensor]]):
+    """Pairs of a noisy sinogram ``(1, views, bins)`` and its image ``(1, rows, columns)``.
+
+    An item depends only on ``seed``, ``epoch`` and its index, whatever the number of workers. Set
+    the attribute ``epoch`` to draw new noise and new augmentations of the same images.
+
+    Args:
+        geometry: the scanner.
+        images: how many random phantoms, or any dataset of images or of (image, label) pairs.
+            Those are made grey, scaled to [0, 1] if they hold integers, and resized.
+        noise: the level for :func:`add_noise`.
+        transform: applied to each image before it is scanned, such as a torchvision augmentation.
+        seed: different seeds give different phantoms.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        images: Any = 1000,
+        *,
+        noise: float = 0.02,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.projector = RayProjector(geometry)
+        self.images = images if hasattr(images, "__len__") else _checks.count("images", images)
+        self.noise, self.transform = _checks.non_negative("noise", noise), transform
+        self.seed, self.epoch = _checks.count("seed", seed, least=0), 0
+
+    def __len__(self) -> int:
+        return self.images if isinstance(self.images, int) else len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        index = range(len(self))[index]
+        seeds = np.random.SeedSequence([self.seed, self.epoch, index]).generate_state(2).tolist()
+        with torch.random.fork_rng(devices=[]):  # torchvision draws from the global generator
+            torch.default_generator.manual_seed(seeds[0])
+            image = self._image(index)
+            if self.transform is not None:
+                image = self.transform(image)
+        return add_noise(self.projector(image), self.noise, seed=seeds[1]), image
+
+    def _image(self, index: int) -> Tensor:
+        geometry = self.projector.geometry
+        if isinstance(self.images, int):
+            return Phantom.random((self.seed, index)).image(geometry)[None]
+        from torchvision.transforms.v2 import functional
+
+        item = self.images[index]
+        item = item[0] if isinstance(item, tuple | list) else item
+        image = functional.to_dtype(functional.to_image(item), torch.float32, scale=True)
+        image = image.as_subclass(Tensor)
+        grey = functional.rgb_to_grayscale(image[:3]) if len(image) > 2 else image[:1]
+        return functional.resize(grey, list(geometry.image_shape))
