@@ -111,6 +111,8 @@ struct Shadow {
   T reach;               // no ray farther than this, in bins, from a pixel's centre meets the pixel
   Affine<T> top, depth;  // from a pixel's indices in the tile to its centre's bin, less `first`
 
+  Shadow() = default;
+
   // `margin` widens the range of bins at both ends.
   TB_SHARED Shadow(const View& view, int64_t bins, double x0, double y0, double columns,
                    double rows, double margin = 0) {

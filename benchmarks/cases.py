@@ -1,0 +1,125 @@
+"""The cases on which reconstructions are compared."""
+
+import math
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import skimage.data
+import torch
+
+import torchbilevel as tb
+from torchbilevel.simulation import Phantom, add_noise
+
+
+@dataclass
+class Case:
+    """A scan, and either the true image or views that no method sees."""
+
+    sinogram: torch.Tensor
+    geometry: object
+    truth: torch.Tensor | None = None
+    unseen: tuple | None = None
+    margin: int = 0  # the sample reaches this far past the image, as the TV sweep is told
+
+    @property
+    def wide_geometry(self):
+        shape = [side + 2 * self.margin for side in self.geometry.image_shape]
+        return self.geometry.replace(image_shape=shape)
+
+    def cropped(self, image):
+        """The part of an image on ``wide_geometry`` that ``error`` takes."""
+        m = self.margin
+        return image[m:-m, m:-m] if m and self.truth is not None else image
+
+    def error(self, image):
+        if self.truth is None:
+            sinogram, geometry = self.unseen
+            projection = tb.RayProjector(geometry.replace(image_shape=image.shape))(image)
+            return float((projection - sinogram).norm() / sinogram.norm())
+        seen = disc(len(image)) if self.margin else 1
+        return float(((image - self.truth) * seen).norm() / (self.truth * seen).norm())
+
+
+def disc(size, radius=1.0):
+    axis = (torch.arange(size) + 0.5) * 2 / size - 1
+    return torch.hypot(axis, axis[:, None]) < radius
+
+
+def spread(views, turn=math.pi):
+    return torch.arange(views, dtype=torch.float64) * turn / views
+
+
+def ellipses(phantom, angles, noise, size=256, geometry=None):
+    geometry = geometry or tb.ParallelBeam(angles, size)
+    return Case(add_noise(phantom.sinogram(geometry), noise), geometry, phantom.image(geometry))
+
+
+def photograph(name, views, noise):
+    """A texture in a disc, scanned at twice the resolution of the image."""
+    fine = torch.from_numpy(getattr(skimage.data, name)()).float() / 255 * disc(512, 0.95)
+    geometry = tb.ParallelBeam(spread(views), 256)
+    sinogram = tb.RayProjector(geometry.replace(image_shape=(512, 512), pixel_size=0.5))(fine)
+    return Case(add_noise(sinogram, noise), geometry, fine.view(256, 2, 256, 2).mean((1, 3)))
+
+
+def photons(count):
+    case = ellipses(Phantom.eggs(1), spread(90), 0)
+    scale = 2 / case.sinogram.max()
+    counts = torch.poisson(count * (-scale * case.sinogram).exp(), torch.Generator().manual_seed(0))
+    return Case(-(counts.clamp(min=1) / count).log() / scale, case.geometry, case.truth)
+
+
+def truncated():
+    wide = tb.ParallelBeam(spread(120), 192, image_shape=(288, 288))
+    case = ellipses(Phantom.eggs(2), None, 0.01, geometry=wide)
+    inner = wide.replace(image_shape=(192, 192))
+    return Case(case.sinogram, inner, case.truth[48:-48, 48:-48], margin=48)
+
+
+def uneven():
+    angles = torch.rand(60, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return ellipses(Phantom.random(1), angles * math.pi, 0.02)
+
+
+def fan():
+    angles = spread(60, 2 * math.pi)
+    geometry = tb.FanBeam(angles, 288, source_to_axis=400, source_to_detector=700)
+    return ellipses(Phantom.random(2), None, 0.02, geometry=geometry.replace(image_shape=(256, 256)))
+
+
+def real(path, every, row=0, margin=0, **options):
+    """Every so many views of a real scan, judged on all the others."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        center = options.pop("center")
+        path = Path(os.environ["TORCHBILEVEL_SCANS"], path)
+        with tb.scans.open_scan(path, **options) as scan:
+            sinogram, geometry = scan.sinograms(slice(row, row + 1))[0], scan.geometry(center)
+    seen = torch.arange(geometry.views) % every == 0
+    unseen = sinogram[~seen], geometry.subset(~seen)
+    return Case(sinogram[seen], geometry.subset(seen), unseen=unseen, margin=margin)
+
+
+HEAD = Phantom.shepp_logan()
+SIMULATED = {
+    "head, 48 views, 10% noise": lambda: ellipses(HEAD, spread(48), 0.1),
+    "head, 48 views, 2% noise": lambda: ellipses(HEAD, spread(48), 0.02),
+    "head, 48 views, 0.5% noise": lambda: ellipses(HEAD, spread(48), 0.005),
+    "head, 48 views, no noise": lambda: ellipses(HEAD, spread(48), 0),
+    "head, 20 views, 1% noise": lambda: ellipses(HEAD, spread(20), 0.01),
+    "head, 1,000 views, 10% noise": lambda: ellipses(HEAD, spread(1000), 0.1, size=128),
+    "head, 120° in 60 views": lambda: ellipses(HEAD, spread(60, 2 * math.pi / 3), 0.01),
+    "head at 64², 30 views": lambda: ellipses(HEAD, spread(30), 0.03, size=64),
+    "eggs, 360° in 101 views": lambda: ellipses(Phantom.eggs(), spread(101, 2 * math.pi), 0.03),
+    "eggs, 1,000 photons a ray": lambda: photons(1000),
+    "eggs, wider than the detector": truncated,
+    "ellipses, 60 random angles": uneven,
+    "ellipses, 30% noise": lambda: ellipses(Phantom.random(3), spread(90), 0.3),
+    "ellipses, 30 views, no noise": lambda: ellipses(Phantom.random(4), spread(30), 0),
+    "ellipses, fan beam": fan,
+    "photograph, 60 views": lambda: photograph("camera", 60, 0.01),
+    "gravel, 180 views": lambda: photograph("gravel", 180, 0.01),
+    "bricks, 360 views, no noise": lambda: photograph("brick", 360, 0),
+}
