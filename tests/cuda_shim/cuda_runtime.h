@@ -18,7 +18,7 @@
 #define __global__
 #define __device__
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #define SHIM_EXPORT extern "C" __attribute__((visibility("default")))
 
 using std::ceil;

@@ -42,7 +42,7 @@ __device__ T gather_rays(const TabulatedRay<T>* table, const Shadow<T>& shadow, 
 }
 
 template <class T>
-__global__ void __launch_bounds__(kThreads) backproject_kernel(const LinearJob<T> job) {
+__global__ void __launch_bounds__(kThreads, 2) backproject_kernel(const LinearJob<T> job) {
   __shared__ Shadow<T> shadows[kShadows];
   __shared__ TabulatedRay<T> tables[kTableViews][kTableRays];
 

@@ -30,7 +30,7 @@ __device__ T trace_quarter(const T* pixels, const TileAt<kSide>& tile, const Aff
 }
 
 template <class T>
-__global__ void __launch_bounds__(kThreads) project_kernel(const LinearJob<T> job) {
+__global__ void __launch_bounds__(kThreads, 2) project_kernel(const LinearJob<T> job) {
   __shared__ T pixels[kSide * kPitch];
   __shared__ T sums[kThreads];
   __shared__ bool crossed[kThreads];

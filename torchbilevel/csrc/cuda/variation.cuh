@@ -36,7 +36,7 @@ struct UnitGradient {
 };
 
 template <class T>
-__global__ void __launch_bounds__(kThreads) variation_kernel(const VariationJob<T> job) {
+__global__ void __launch_bounds__(kThreads, 2) variation_kernel(const VariationJob<T> job) {
   __shared__ T patches[2][kPatchRows * kPatchColumns];
   __shared__ bool first_row[kPatchRows];
 

@@ -1,0 +1,111 @@
+"""Text as users' editors save it, and validated tables of options. Nothing here needs torch."""
+
+import codecs
+import difflib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import pydantic
+
+_MOST_BYTES = 64 * 2**20
+_MARKS = (  # UTF-32's mark starts with UTF-16's, so it comes first
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
+    with Path(path).open("rb") as file:
+        raw = file.read(_MOST_BYTES + 1)
+    if len(raw) > _MOST_BYTES:
+        raise ValueError(f"{path} is larger than 64 MB, so it cannot be the text file meant.")
+    encodings = [encoding for marks, encoding in _MARKS if raw.startswith(marks)]
+    if not encodings and b"\0" in raw:
+        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ("utf-8", "cp1252"):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    raise ValueError(f"{path} is not a text file in a usual encoding. Save it as UTF-8.")
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a config.") from None
+    except ValueError as error:
+        hint = "Write each setting as name = value, with a decimal point and text in quotes."
+        if any(quote in text for quote in "“”‘’„"):
+            hint = "Replace the curly quotes with straight ones."
+        elif "\u00a0" in text:
+            hint = "Replace the no-break spaces with plain ones."
+        elif "\\" in text:
+            hint = "Put a path with backslashes in single quotes."
+        raise ValueError(f"{path} is not valid TOML: {error}. {hint}") from None
+
+
+def checked_version(table: Mapping[str, Any], newest: int, source: object) -> None:
+    version = table.get("format_version")
+    if isinstance(version, int) and version > newest:
+        raise ValueError(
+            f"{source} has format_version {version}, and this torchbilevel reads up to {newest}. "
+            "Upgrade torchbilevel."
+        )
+
+
+class Options(pydantic.BaseModel):
+    """A frozen table in which every key is known and every value has the right type."""
+
+    model_config = pydantic.ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
+    )
+
+    @classmethod
+    def checked(cls, table: Mapping[str, Any], source: object) -> Self:
+        """Validate, with one plain sentence for each mistake. ``source`` names the table."""
+        try:
+            return cls.model_validate(table)
+        except pydantic.ValidationError as error:
+            problems = {problem["loc"][:1]: cls._explain(problem) for problem in error.errors()}
+            raise ValueError(f"{source}: {' '.join(problems.values())}") from None
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any]) -> str:
+        message = problem["msg"].removeprefix("Value error, ").rstrip(".")
+        if not problem["loc"]:
+            return message + "."
+        key = str(problem["loc"][0])
+        if problem["type"] == "missing":
+            return f"{key} is missing."
+        if problem["type"] != "extra_forbidden":
+            return f"{key} is {problem['input']!r}, but {message.replace('Input ', 'it ', 1)}."
+        if close := difflib.get_close_matches(key.lower(), cls.model_fields, n=1):
+            return f"{key!r} is not a setting. Did you mean {close[0]!r}?"
+        return f"{key!r} is not a setting. The settings are {', '.join(cls.model_fields)}."
+
+
+def parse_range(text: str) -> slice:
+    """Read ``A``, ``A:B`` or ``A:B:STEP``, which mean what they do in Python."""
+    try:
+        parts = [int(part) if part.strip() else None for part in text.split(":")]
+    except ValueError:
+        parts = []
+    if len(parts) == 1 and parts[0] is not None:
+        return slice(parts[0], parts[0] + 1 or None)
+    if len(parts) == 2 or (len(parts) == 3 and (parts[2] is None or parts[2] > 0)):
+        return slice(*parts)
+    raise ValueError("it should be A, A:B or A:B:STEP in whole numbers, with B left out")
+
+
+def checked_range(text: str) -> str:
+    parse_range(text)
+    return text

@@ -1,0 +1,69 @@
+"""What a user can say about a scan. Each field is a keyword, a config key and a flag."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from torchbilevel._text import Options, checked_range
+
+Range = Annotated[str, AfterValidator(checked_range)]
+Kind = Literal["counts", "transmissions", "line-integrals"]
+AXES = ("views", "slices", "bins")
+
+
+def _checked_axes(text: str) -> str:
+    names = [name.strip() for name in text.split(",")]
+    if sorted(names) not in (sorted(AXES), ["bins", "views"]):
+        raise ValueError("it should list views, bins and perhaps slices, as in slices,views,bins")
+    return ",".join(names)
+
+
+class ScanOptions(Options):
+    """An option that is None is taken from the file, or inferred with a note."""
+
+    angles: str | None = Field(
+        None,
+        description="A text, CSV or .npy file, a dataset in the scan's file, or a range in "
+        "degrees: 0:180 leaves the end out, and 0:180:inclusive has it.",
+    )
+    angle_unit: Literal["degrees", "radians"] | None = Field(
+        None, description="The unit of stored angles."
+    )
+    flats: str | None = Field(None, description="Flat fields: a file, folder, pattern or dataset.")
+    flats_after: str | None = Field(None, description="Flat fields taken after the scan.")
+    darks: str | None = Field(None, description="Dark fields: a file, folder, pattern or dataset.")
+    dataset: str | None = Field(None, description="The frames' name in an HDF5, .npz or .mat file.")
+    axes: Annotated[str, AfterValidator(_checked_axes)] | None = Field(
+        None, description="The stored order, such as slices,views,bins or bins,views."
+    )
+    kind: Kind | None = Field(None, description="What the stored numbers are.")
+    air_bins: int | None = Field(
+        None, ge=1, description="Without flats: how many bins at each edge see only air."
+    )
+
+    bin_size: float | None = Field(None, gt=0, description="The detector's pitch, in the unit.")
+    unit: Literal["pixel", "nm", "um", "mm", "cm", "m"] | None = Field(
+        None, description="The unit of all lengths. Slices hold attenuation per unit."
+    )
+    source_to_axis: float | None = Field(None, gt=0, description="For a fan beam, in the unit.")
+    source_to_detector: float | None = Field(None, gt=0, description="For a fan beam, in the unit.")
+
+    views: Range = Field(":", description="The views to use, as A:B or A:B:STEP.")
+    binning: int = Field(1, ge=1, description="Average this many bins, and as many slices.")
+    zingers: bool = Field(True, description="Replace isolated bright pixels in intensities.")
+    stripes: Literal["none", "light", "strong"] = Field(
+        "none", description="Remove the stripes that become rings."
+    )
+    paganin: float = Field(
+        0.0,
+        ge=0,
+        le=1000,
+        description="Retrieve the phase. The value is the square root of "
+        "wavelength x distance x (delta / beta) / 4 pi, in detector bins.",
+    )
+
+    @model_validator(mode="after")
+    def _both_distances(self) -> Self:
+        if (self.source_to_axis is None) != (self.source_to_detector is None):
+            raise ValueError("A fan beam needs both source_to_axis and source_to_detector")
+        return self
