@@ -123,3 +123,15 @@ SIMULATED = {
     "gravel, 180 views": lambda: photograph("gravel", 180, 0.01),
     "bricks, 360 views, no noise": lambda: photograph("brick", 360, 0),
 }
+
+REAL = {
+    "tooth, every 6th view": lambda: real("tooth/tooth.h5", 6, center=295.9),
+    "neutron, every 8th view": lambda: real(
+        "neutron-360", 8, center=245.3, angles="0:360:inclusive"
+    ),
+    "fan-beam disc, every 18th view": lambda: real("htc2022/htc2022_ta_full.mat", 18, center=None),
+    "TIFF stack, every 3rd view": lambda: real("dls-tiff-stack", 3, row=60, margin=24, center=85.8),
+    "dendrite, binned, every 4th view": lambda: real(
+        "dendrite-i12", 4, margin=48, center=628.5, binning=4
+    ),
+}

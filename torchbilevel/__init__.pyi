@@ -19,6 +19,6 @@ from .projectors.ray import RayProjector as RayProjector
 from .reconstruction.center import find_center as find_center
 from .reconstruction.driver import reconstruct as reconstruct
 from .reconstruction.result import Reconstruction as Reconstruction
-from .reconstruction.result import Settings as Settings
+from .reconstruction.settings import Settings as Settings
 
 __version__: str

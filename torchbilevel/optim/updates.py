@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbilevel._checks import is_traced
 from torchbilevel.objectives.constraints import Constraint, project
 from torchbilevel.objectives.priors import Prior, Size, image_axes
 
@@ -20,9 +21,17 @@ class Substeps(NamedTuple):
 
 
 def descend(x: Tensor, gradient: Tensor, lr: Size) -> Tensor:
-    if isinstance(lr, Tensor):
-        return torch.addcmul(x, lr, gradient, value=-1)
-    return torch.add(x, gradient, alpha=-lr)
+    return add_scaled(x, -lr, gradient)
+
+
+def add_scaled(x: Tensor, factor: Size, y: Tensor) -> Tensor:
+    """x + factor · y, rounded twice.
+
+    Whether torch fuses the two depends on where an element falls in a thread's share, and the
+    prior's subgradient steps would amplify that last bit into a difference between batches.
+    """
+    scaled = y * factor
+    return x + scaled if torch.is_grad_enabled() or is_traced(x) else scaled.add_(x)
 
 
 def finish(
@@ -71,7 +80,7 @@ def fiba(
     length, limit = _norm(move, axes), mu * zeta
     capped = length > limit
     xi = torch.where(capped, limit / length.where(capped, 1), 1)
-    extrapolated = torch.addcmul(descended, xi * share, move)
+    extrapolated = add_scaled(descended, xi * share, move)
 
     return finish(descended, extrapolated, mu, prior, constraint), t, advances
 

@@ -1,0 +1,203 @@
+"""Finding the bin on which the rotation axis falls."""
+
+import functools
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+import torch
+from torch import Tensor
+
+from torchbilevel import _checks
+from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam
+from torchbilevel.objectives.constraints import NonNegative
+from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.projectors import coverage
+from torchbilevel.reconstruction import choice, margin, measures, solver
+from torchbilevel.reconstruction.problem import Problem, binning_for
+from torchbilevel.reconstruction.settings import Settings
+
+_SURE, _UNSURE = 0.08, 0.5  # standard errors, in bins
+_MOST_SEAMS, _MOST_VIEWS, _SIDES = 256, 128, (64, 160, 400)
+DEBUG = False
+
+
+class _Estimate(NamedTuple):
+    center: float
+    error: float
+
+
+def find_center(sinogram: Tensor, angles: Any) -> float:
+    """The bin, counted from 0, on which the rotation axis falls. It warns when unsure.
+
+    Where views meet their mirror images, as at the ends of a dense half turn and all through a whole
+    one, they are matched. Otherwise, if there is air on both sides, the views' centres of mass
+    are fitted. Failing both, it is the centre with which a small reconstruction succeeds best.
+
+    Args:
+        sinogram: line integrals, ``(..., views, bins)``. A batch shares one centre.
+        angles: one for each view, in radians. For a fan beam, give its geometry instead.
+    """
+    sinogram = _checks.floating("The sinogram", _checks.as_tensor(sinogram).detach())
+    geometry = angles if isinstance(angles, Geometry) else ParallelBeam(angles, sinogram.shape[-1])
+    _checks.floating("The sinogram", sinogram, geometry.sinogram_shape)
+    _checks.finite("The sinogram", sinogram, "Repair them first, as scans.repair does.")
+    sinograms = sinogram.reshape(-1, *geometry.sinogram_shape)
+    middle = (geometry.bins - 1) / 2
+    if geometry.views < 3 or geometry.bins < 8 or not sinograms.diff().any():
+        warnings.warn(
+            "The sinogram is too small or too blank to show its centre, so the detector's middle "
+            "is taken. Give the center.",
+            stacklevel=2,
+        )
+        return middle
+
+    sinograms = sinograms[measures.informative(sinograms, choice.MOST_SLICES)]
+    sinograms = (sinograms / sinograms.abs().max()).float()
+    values, radians = sinograms.double().cpu().numpy(), geometry.angles.numpy()
+    seam, mass = _match_seams(values, radians), _fit_masses(values, radians)
+    if DEBUG: print(seam, mass)
+    if isinstance(geometry, FanBeam) and not coverage.is_full_turn(geometry.angles):
+        # Only over a whole turn does a fan's skew cancel.
+        seam, mass = (e._replace(error=e.error + 1) for e in (seam, mass))
+    best = seam if seam.error <= max(_SURE, mass.error) else mass
+    if best.error > _SURE:
+        problem = Problem(sinograms[len(sinograms) // 2][None], geometry, TotalVariation(), NonNegative())
+        with torch.no_grad():
+            tried = _try_images(problem, best if best.error < geometry.bins / 8 else _Estimate(middle, math.inf))
+        if math.isinf(seam.error) and margin.likely_margin(problem):
+            tried = tried._replace(error=tried.error + 1)  # neither all of the sample, nor all sides
+        if DEBUG: print(tried)
+        best = min(best, tried, key=lambda estimate: estimate.error)
+    if not best.error <= _UNSURE:
+        spread = f"by {best.error:.1f} bins or more" if best.error < geometry.bins else "by any amount"
+        warnings.warn(
+            f"The centre found, {best.center:.2f}, may be off {spread}. Look for arcs or doubled "
+            "edges in the image, and give the center if there are any.",
+            stacklevel=2,
+        )
+    return round(float(best.center), 2)
+
+
+def _match_seams(sinograms: np.ndarray, angles: np.ndarray) -> _Estimate:
+    """Predict views from their two neighbours in the whole turn that mirroring completes."""
+    views, bins = sinograms.shape[1:]
+    turn = np.concatenate([angles, angles + math.pi]) % (2 * math.pi)
+    order = np.argsort(turn, kind="stable")
+    triples = np.stack([np.roll(order, 1), order, np.roll(order, -1)], 1)
+    before, after = (np.diff(turn[triples]) % (2 * math.pi)).T
+    share = np.where(before + after > 0, after / np.maximum(before + after, 1e-12), 0.5)
+    factors, mirrored = np.stack([share, -np.ones_like(share), 1 - share], 1), triples >= views
+    # How far the rim moves within a triple, in bins, decides how well its middle can be predicted.
+    motion = np.sqrt(before * after) * bins / 2
+    usable = np.flatnonzero(~mirrored[:, 1] & (np.abs((factors * mirrored).sum(1)) > 0.2))
+    if not len(usable):
+        return _Estimate((bins - 1) / 2, math.inf)
+    usable = usable[motion[usable] <= 2 * motion[usable].min() + 1]
+    usable = usable[:: math.ceil(len(usable) / _MOST_SEAMS)]
+    motion = float(np.median(motion[usable]))
+
+    own, other = (
+        np.einsum("svtb,vt->svb", sinograms[:, triples[usable] % views], (factors * side)[usable])
+        for side in (~mirrored, mirrored)
+    )
+    # Only a whole turn can have its axis near an edge, and so match on a short overlap.
+    least = bins / 16 if len(usable) > 2 else bins / 2
+    reach = np.arange(math.ceil(least), 2 * bins - 1 - math.ceil(least))
+    found = []
+    for blur in 2.0 ** np.arange(max(0, round(math.log2(bins / 64))), -1, -1):
+        found.append(_match(own.reshape(-1, bins), other.reshape(-1, bins), blur, reach))
+        if math.isfinite(found[-1].error):
+            reach = reach[np.abs(reach - 2 * found[-1].center) <= 4 * blur]
+    centers, errors = np.array(found).T
+    if not np.isfinite(errors).any():
+        return _Estimate((bins - 1) / 2, math.inf)
+    center = float(np.average(centers, weights=1 / (errors**2 + _SURE**2)))
+    return _Estimate(center, math.hypot(errors.min(), motion / 40 / math.sqrt(len(usable) / 2)))
+
+
+def _match(own: np.ndarray, other: np.ndarray, blur: float, reach: np.ndarray) -> _Estimate:
+    """The centre about which ``other`` mirrors minus ``own``. Twice it is among ``reach``."""
+    # Edges are matched, so that a slope across the detector, as an uneven beam leaves, has no say.
+    places = np.arange(own.shape[1])[None]
+    inside = 1.0 * (np.minimum(places, places[:, ::-1]) >= 2 * blur)  # where the blur is whole
+    own, other = scipy.ndimage.gaussian_filter1d([own, other], blur, order=1) * inside
+
+    def convolved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return scipy.signal.fftconvolve(a, b, axes=1).sum(0)
+
+    energy = convolved((own**2 + other**2).sum(0, keepdims=True), inside)
+    products, overlap = 2 * convolved(own, other), convolved(inside, inside).clip(min=1)
+    # The second term keeps a short stretch of blank air from passing for a match.
+    likeness = products / (energy + 0.02 * energy.max() + np.finfo(float).tiny)
+    n = reach[likeness[reach].argmax()]
+    squares = (energy - products) / overlap
+    offset, curvature = _vertex(*squares[n - 1 : n + 2])
+    if likeness[n] < 0.4 or curvature <= 0 or abs(offset) > blur + 0.5:
+        return _Estimate(n / 2, math.inf)
+    # What is left over acts as noise, with one independent sample for each width of the blur.
+    samples = overlap[n] * len(own) / (4 * blur)
+    return _Estimate((n + offset) / 2, math.sqrt(max(squares[n], 0) / curvature / samples / 2))
+
+
+def _fit_masses(sinograms: np.ndarray, angles: np.ndarray) -> _Estimate:
+    """A view's centre of mass is at center + x cos θ + y sin θ."""
+    sinogram = sinograms.mean(0)
+    (views, bins), edge = sinogram.shape, max(1, sinogram.shape[1] // 64)
+    masses, places = sinogram.sum(1), np.arange(bins)
+    basis = np.stack([np.ones(views), np.cos(angles), np.sin(angles)], 1)
+    if views < 5 or masses.min() <= 0 or np.linalg.matrix_rank(basis) < 3:
+        return _Estimate((bins - 1) / 2, math.inf)
+    middles, inverse = sinogram @ places / masses, np.linalg.pinv(basis)
+    scatter = math.sqrt(((middles - basis @ inverse @ middles) ** 2).sum() / (views - 3))
+    # Whatever the edges see, beyond their noise, may lie anywhere outside them or all over.
+    sides = np.stack([sinogram[:, :edge].mean(1), sinogram[:, -edge:].mean(1)])
+    seen = np.sqrt(np.maximum((sides**2).mean(1) - 1.3 * np.diff(sides).var(1) / 2, 0)).max()
+    bias = seen * bins**2 / 12 / masses.mean()
+    return _Estimate(inverse[0] @ middles, math.hypot(scatter * np.linalg.norm(inverse[0]), bias))
+
+
+def _try_images(problem: Problem, estimate: _Estimate) -> _Estimate:
+    """Walk downhill on the TV objective of ever finer reconstructions."""
+    problem = problem.views(slice(None, None, math.ceil(problem.geometry.views / _MOST_VIEWS)))
+    factors = sorted({binning_for(problem.geometry, side) for side in _SIDES}, reverse=True)
+    for factor in [f for f in factors[:-1] if estimate.error > f / 4] + factors[-1:]:
+        estimate = _descend(problem, estimate.center, factor)
+        if math.isinf(estimate.error):
+            break
+    return estimate
+
+
+def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
+    def coarse(center: float) -> Problem:
+        return problem.replace(geometry=problem.geometry.replace(center=center)).binned(factor)
+
+    first = coarse(start)
+    room = margin.likely_margin(first)
+    weight = measures.noise_weight(first, measures.noise(first))
+    settings = Settings(weight=weight, level=measures.level(first), iterations=40)
+
+    @functools.cache
+    def objective(step: int) -> float:
+        trial = coarse(start + step * factor / 2).widened(room)
+        last = solver.last_iterate(trial, settings)
+        return float((last.f0 + weight * trial.prior(last.image)).sum())
+
+    step = 0
+    while (lowest := min(step, step - 1, step + 1, key=objective)) != step:
+        step = lowest
+        if abs(step) > 24 or not 0 < start + step * factor / 2 < problem.geometry.bins - 1:
+            return _Estimate(start, math.inf)
+    offset, curvature = _vertex(*map(objective, (step - 1, step, step + 1)))
+    # The objective is trusted to about a ten-thousandth.
+    error = math.sqrt(2e-4 * objective(step) / curvature) if curvature > 0 else math.inf
+    return _Estimate(start + (step + offset) * factor / 2, max(error, 0.1) * factor / 2)
+
+
+def _vertex(before: float, middle: float, after: float) -> tuple[float, float]:
+    """Where the parabola through three values is lowest, from the middle one, and its curvature."""
+    curvature = before - 2 * middle + after
+    return (before - after) / (2 * curvature) if curvature > 0 else 0.0, curvature

@@ -1,0 +1,59 @@
+"""Filling in the settings that the user left open."""
+
+import warnings
+from collections.abc import Callable
+
+from torchbilevel.reconstruction import margin, measures, search, solver
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.settings import Settings
+
+MOST_SLICES = 3
+"""How many slices the choices are made from."""
+
+_OUTLIER_DEVIATIONS = 2.0
+
+
+def choose(problem: Problem, given: Settings, progress: Callable[[], object] = lambda: None) -> Settings:
+    """One set of settings for all slices. ``progress`` is called in each iteration of the search."""
+    if given.method == "fbp":
+        return given
+    settings, robust = given, given.data_term != "least-squares"
+
+    def fill(name: str, find: Callable[[], float]) -> None:
+        nonlocal settings
+        if getattr(settings, name) is None:
+            settings = settings.model_copy(update={name: find()})
+
+    sample = problem.slices(measures.informative(problem.sinograms, MOST_SLICES))
+    if not sample.sinograms.any():
+        blank = {"level": 0.0, "margin": 0, "weight": 0.0, "iterations": 1}
+        return given.model_copy(update=blank | given.model_dump(exclude_none=True))
+    clean = sample.replace(sinograms=measures.without_outliers(sample.sinograms)) if robust else sample
+    deviation = measures.noise(sample, robust=robust)
+
+    fill("level", lambda: measures.level(clean))
+    fill("margin", lambda: margin.needed_margin(clean))
+    if robust:
+        fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(sample.replace(weights=_mask(sample)), robust=True))
+    sample, problem = (p.widened(settings.margin or 0) for p in (sample, problem))
+    fill("weight", lambda: _weight(sample, settings, deviation, progress))
+    fill("iterations", lambda: solver.enough_iterations(sample, settings))
+    return settings
+
+
+def _mask(problem: Problem):
+    return None if problem.weights is None else (problem.weights > 0).to(problem.weights.dtype)
+
+
+def _weight(
+    problem: Problem, settings: Settings, deviation: float, progress: Callable[[], object]
+) -> float:
+    guess = measures.noise_weight(problem, deviation)
+    if search.held_back(problem.geometry).any():
+        return search.best_weight(problem, settings, guess, progress)
+    warnings.warn(
+        "The scan has fewer than four directions, too few to hold any back, so the prior's weight "
+        "is guessed from the noise. Change it with smoothness.",
+        stacklevel=2,
+    )
+    return guess

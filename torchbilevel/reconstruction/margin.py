@@ -1,0 +1,49 @@
+"""Finding out whether the sample reaches past the image, which would leave a bright rim."""
+
+import math
+
+from torchbilevel.geometry import FanBeam
+from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.projectors import coverage
+from torchbilevel.reconstruction import measures, solver
+from torchbilevel.reconstruction.problem import Problem, binning_for
+from torchbilevel.reconstruction.settings import Settings
+
+_SIDE, _MOST_VIEWS = 96, 96
+_AIR, _DEEP = 0.03, 0.2  # shares of the mean view's peak
+_CLEARLY_BETTER = 0.8
+
+
+def needed_margin(problem: Problem) -> int:
+    """A margin for the sample's likely extent, if a coarse trial fits the data better with it.
+
+    Cut-off views look the same for a sample that just fills the image's corners, and needs none.
+    """
+    factor = binning_for(problem.geometry, _SIDE)
+    stride = math.ceil(problem.geometry.views / _MOST_VIEWS)
+    coarse = problem.views(slice(None, None, stride)).binned(factor).replace(prior=TotalVariation())
+    if not (margin := likely_margin(coarse)):
+        return 0
+    weight = measures.noise_weight(coarse, measures.noise(coarse))
+    settings = Settings(weight=weight, level=measures.level(coarse), iterations=60)
+    without, with_it = (solver.last_iterate(coarse.widened(m), settings).f0.sum() for m in (0, margin))
+    print("margin", margin * factor, float(with_it / without) ** .5)
+    return factor * margin if with_it < _CLEARLY_BETTER**2 * without else 0
+
+
+def likely_margin(problem: Problem) -> int:
+    """As far as rays see anything. Where the detector cuts the sample off, a guess is added."""
+    geometry = problem.geometry
+    profile = problem.sinograms.mean((0, 1)).abs().cpu()
+    if not profile.any():
+        return 0
+    profile, distances = profile / profile.max(), geometry._rays()[1].abs()
+    reach = float(distances[profile > _AIR].max())
+    edges = profile[[distances.argmax()] if coverage.is_offset_scan(geometry) else [0, -1]]
+    if edges.max() > _AIR:
+        reach *= 1.5 if edges.max() > _DEEP else 1.25
+    margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
+    if isinstance(geometry, FanBeam):  # the image's corners must keep clear of the source
+        room = 0.9 * geometry.source_to_axis / geometry.pixel_size - math.hypot(*geometry.image_shape) / 2
+        margin = min(margin, int(room / math.sqrt(2)) - 1)
+    return max(margin, 0)

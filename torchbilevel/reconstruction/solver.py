@@ -1,0 +1,115 @@
+"""Running a method with settings that are all filled in.
+
+Steps of sizes λ on the data and μ on the prior track the minimiser of f0 + γ f1 with γ = H μ / λ,
+where H = 1 + 1/2 + ... + 1/J. As μ / λ vanishes, a bilevel run therefore passes through the
+regularised images from smooth to sharp. μ is set such that the last iteration has the chosen γ.
+"""
+
+import collections
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.optim import FIBA, FISTA, IIBA, PowerDecay, updates
+from torchbilevel.reconstruction.fit import Fit
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.settings import Settings
+
+NO_CAP = 1e20
+"""A ζ with which neither FIBA's counter nor its cap acts. Any smaller one would have a unit."""
+
+LONGEST_STEP = 0.01
+"""The last μ, at most, as a share of the image's level. Subgradient steps leave a ripple that size."""
+
+_ITERATIONS, _MOST_ITERATIONS = 60, 300
+_IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}
+
+
+class Iterate(NamedTuple):
+    """An image, with the value of f0 and the stepsizes of the iteration that is about to leave it."""
+
+    image: Tensor
+    f0: Tensor
+    lr: float
+    mu: float
+
+
+def iterates(problem: Problem, settings: Settings, x: Tensor) -> Iterator[Iterate]:
+    """Update ``x`` in place, and yield before each iteration."""
+    assert settings.iterations is not None
+    method = {"fiba": _fiba, "iiba": _iiba, "fista": _fista}[settings.method]
+    return method(problem, settings, x, settings.iterations)
+
+
+def last_iterate(problem: Problem, settings: Settings) -> Iterate:
+    return collections.deque(iterates(problem, settings, problem.blank()), maxlen=1)[0]
+
+
+def stepsizes(problem: Problem, weight: float, lr: float, longest: float) -> tuple[float, float]:
+    """λ ≤ ``lr`` and μ ≤ ``longest`` that amount to this weight."""
+    mu_for_lr = weight / sum(1 / i for i in range(1, getattr(problem.prior, "steps", 1) + 1))
+    lr = min(lr, longest / mu_for_lr) if mu_for_lr and longest else lr
+    return lr, lr * mu_for_lr
+
+
+def enough_iterations(problem: Problem, settings: Settings) -> int:
+    """Momentum covers a distance that grows as λ k², so a shorter λ takes more iterations."""
+    fit = Fit(problem, settings)
+    lr, _ = _last_stepsizes(fit, settings)
+    damped = Fit(problem, settings.model_copy(update={"data_term": "least-squares"}))
+    count = _ITERATIONS / math.sqrt(lr * damped.lipschitz())
+    return min(_MOST_ITERATIONS, 5 * round(count * (2 if settings.method == "iiba" else 1) / 5))
+
+
+def _last_stepsizes(fit: Fit, settings: Settings) -> tuple[float, float]:
+    assert settings.weight is not None
+    assert settings.level is not None
+    weight, longest = settings.weight * settings.smoothness, LONGEST_STEP * settings.level
+    return stepsizes(fit.problem, weight, 1 / fit.lipschitz(), longest)
+
+
+def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
+    fit = Fit(problem, settings)
+    lr, mu = _last_stepsizes(fit, settings)
+    optimizer = FIBA(
+        [x], lr, mu * count, prior=problem.prior, constraint=problem.constraint, zeta=NO_CAP
+    )
+    scheduler, group = PowerDecay(optimizer), optimizer.param_groups[0]
+    for k in range(count):
+        f0, x.grad = fit.value_and_gradient(x, k)
+        yield Iterate(x, f0, group["lr"], group["mu"])
+        optimizer.step()
+        scheduler.step()
+
+
+def _iiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
+    subsets = min(max(problem.geometry.views // 8, 1), 16)
+    whole = Fit(problem, settings)
+    fits = [Fit(problem.views(slice(i, None, subsets)), settings) for i in range(subsets)]
+    lr, mu = _last_stepsizes(max(fits, key=Fit.lipschitz), settings)
+    # λ starts at the safe size and falls, and the last μ must fall with it to keep the weight.
+    mu *= updates.decay(count - 1, _IIBA_POWERS["lr_power"] - _IIBA_POWERS["mu_power"])
+    optimizer = IIBA(
+        [x], lr, mu, prior=problem.prior, subsets=subsets, constraint=problem.constraint
+    )
+    scheduler, group = PowerDecay(optimizer, **_IIBA_POWERS), optimizer.param_groups[0]
+    shuffler = torch.Generator().manual_seed(0)
+    for k in range(count):
+        yield Iterate(x, whole.data(x), group["lr"], group["mu"])
+        for i in torch.randperm(subsets, generator=shuffler).tolist():
+            _, x.grad = fits[i].value_and_gradient(x, k)
+            optimizer.step()
+        scheduler.step()
+
+
+def _fista(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
+    assert settings.weight is not None
+    fit = Fit(problem, settings)
+    lr, weight = 1 / fit.lipschitz(), settings.weight * settings.smoothness
+    optimizer = FISTA([x], lr, weight, prior=problem.prior, constraint=problem.constraint)
+    for k in range(count):
+        yield Iterate(x, fit.data(x), lr, lr * weight)
+        optimizer.step(lambda k=k: setattr(x, "grad", fit.value_and_gradient(x, k)[1]))
