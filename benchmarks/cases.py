@@ -86,7 +86,9 @@ def uneven():
 def fan():
     angles = spread(60, 2 * math.pi)
     geometry = tb.FanBeam(angles, 288, source_to_axis=400, source_to_detector=700)
-    return ellipses(Phantom.random(2), None, 0.02, geometry=geometry.replace(image_shape=(256, 256)))
+    return ellipses(
+        Phantom.random(2), None, 0.02, geometry=geometry.replace(image_shape=(256, 256))
+    )
 
 
 def real(path, every, row=0, margin=0, **options):

@@ -89,6 +89,8 @@ def total_variation_steps(image, mu, steps, periodic=True):
 
 
 def relative_error(actual, expected):
-    actual, expected = (np.asarray(a.detach().cpu() if hasattr(a, "cpu") else a) for a in (actual, expected))
+    actual, expected = (
+        np.asarray(a.detach().cpu() if hasattr(a, "cpu") else a) for a in (actual, expected)
+    )
     assert actual.shape == expected.shape
     return np.linalg.norm(actual - expected) / max(np.linalg.norm(expected), 1e-300)

@@ -102,7 +102,9 @@ def floating(name: str, tensor: Any, shape: tuple[int, ...] | None = None) -> Te
             f"{name} must be float32 or float64, but is {tensor.dtype}. Convert it with .float()."
         )
     if shape is None and tensor.ndim < 2:
-        raise ValueError(f"{name} must have at least two axes, but has shape {tuple(tensor.shape)}.")
+        raise ValueError(
+            f"{name} must have at least two axes, but has shape {tuple(tensor.shape)}."
+        )
     if shape is not None and tuple(tensor.shape[-len(shape) :]) != shape:
         swapped = tuple(tensor.shape[-len(shape) :]) == shape[::-1]
         raise ValueError(

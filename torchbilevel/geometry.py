@@ -266,7 +266,9 @@ def view_indices(views: Views, total: int) -> Tensor:
     try:
         chosen = np.arange(total)[views if isinstance(views, slice) or views.size else slice(0)]
     except IndexError as error:
-        raise IndexError(f"views must be indices below {total}, a slice or a mask: {error}") from None
+        raise IndexError(
+            f"views must be indices below {total}, a slice or a mask: {error}"
+        ) from None
     if chosen.ndim != 1 or chosen.size == 0:
         raise ValueError(f"views must choose a row of one or more views, but is {views!r}.")
     return torch.from_numpy(chosen.copy())

@@ -107,15 +107,22 @@ def _chords(ellipse: list[float], angles: Tensor, offsets: Tensor) -> tuple[Tens
     cos, sin = (angles - angle).cos(), (angles - angle).sin()
     extent = (width * cos) ** 2 + (height * sin) ** 2
     offsets = offsets - x * angles.cos() - y * angles.sin()
-    middle = y * angles.cos() - x * angles.sin() + offsets * sin * cos * (height**2 - width**2) / extent
+    middle = (
+        y * angles.cos() - x * angles.sin() + offsets * sin * cos * (height**2 - width**2) / extent
+    )
     return middle, width * height * (extent - offsets**2).clamp(min=0).sqrt() / extent
 
 
 def add_noise(sinogram: Tensor, level: float, *, seed: int = 0) -> Tensor:
     """Add Gaussian noise whose deviation is ``level`` times each sinogram's root mean square."""
-    sinogram, level = _checks.floating("The sinogram", sinogram), _checks.non_negative("level", level)
+    sinogram, level = (
+        _checks.floating("The sinogram", sinogram),
+        _checks.non_negative("level", level),
+    )
     noise = torch.randn(sinogram.shape, generator=torch.Generator().manual_seed(seed))
-    return sinogram + level * sinogram.square().mean((-2, -1), keepdim=True).sqrt() * noise.to(sinogram)
+    return sinogram + level * sinogram.square().mean((-2, -1), keepdim=True).sqrt() * noise.to(
+        sinogram
+    )
 
 
 class SimulatedScans(Dataset[tuple[Tensor, Tensor]]):

@@ -34,7 +34,12 @@ struct dim3 {
 };
 inline dim3 threadIdx, blockIdx, gridDim;
 
-enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration, cudaErrorBarrier, cudaErrorInjected };
+enum cudaError_t {
+  cudaSuccess,
+  cudaErrorInvalidConfiguration,
+  cudaErrorBarrier,
+  cudaErrorInjected
+};
 using cudaStream_t = struct Stream*;
 struct cudaFuncAttributes {};
 
@@ -129,7 +134,8 @@ cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, Kernel*) {
   return shim::failing ? cudaErrorInjected : cudaSuccess;
 }
 inline const char* cudaGetErrorString(cudaError_t error) {
-  const char* const messages[] = {"no error", "invalid configuration", "threads wait at different barriers", "injected failure"};
+  const char* const messages[] = {"no error", "invalid configuration",
+                                  "threads wait at different barriers", "injected failure"};
   return messages[error];
 }
 

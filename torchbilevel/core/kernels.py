@@ -25,7 +25,9 @@ def _call(name: str, like: Tensor, shape: tuple[int, ...], *arguments: object) -
         context.parallel_for = library.torch_parallel_for()
     pointers = [a.data_ptr() if isinstance(a, Tensor) else a for a in arguments]
     if problem := function(context, library.Images(*shape), *pointers):
-        raise RuntimeError(f"The compiled core failed in {name} on {like.device}: {problem.decode()}.")
+        raise RuntimeError(
+            f"The compiled core failed in {name} on {like.device}: {problem.decode()}."
+        )
 
 
 def _dense(tensor: Tensor) -> Tensor:

@@ -164,3 +164,22 @@ def torch_parallel_for() -> int | None:
                 return ctypes.cast(function, c_void_p).value
     _warn_once("This torch does not lend its threads, so the core runs on one. Upgrade torch.")
     return None
+
+
+def describe() -> str:
+    """What serves each kind of device, or why the pure-torch path does."""
+    lines = []
+    for kind in ("cpu", "cuda"):
+        try:
+            library_for(torch.device(kind))
+            state = f"compiled core, {build_for(torch.device(kind))}"
+        except CoreUnavailableError as error:
+            state = f"pure torch. {error}"
+        if kind == "cpu" and instruction_sets():
+            state += f" (of {', '.join(instruction_sets())}), {torch.get_num_threads()} threads"
+        if kind == "cuda" and not torch.cuda.is_available():
+            state = (
+                f"torch finds no GPU. The kernels are {'' if _path('cuda') else 'not '}installed."
+            )
+        lines.append(f"{kind:<5} {state}")
+    return "\n".join(lines)

@@ -1,7 +1,7 @@
 // The C interface of every build of the core; torchbilevel/core/library.py mirrors it.
 //
-// The caller checks all arguments and owns all arrays, which are contiguous, do not overlap and have
-// no empty axis. A function returns null, or a static message that says why it failed.
+// The caller checks all arguments and owns all arrays, which are contiguous, do not overlap and
+// have no empty axis. A function returns null, or a static message that says why it failed.
 #pragma once
 
 #include <cstdint>

@@ -104,11 +104,33 @@ TB_SHARED V overlap(const Ray<V>& ray, V x, V y) {
   return trapezoid<V>(whole + rest, (1 - whole) + (ray.width - rest), ray.width);
 }
 
+// Where a tile of the image falls on the detector's line, in bins, and its least depth.
+struct Extent {
+  double low = HUGE_VAL, high = -HUGE_VAL, nearest = HUGE_VAL;
+
+  TB_SHARED Extent(const View& view, double x0, double y0, double columns, double rows) {
+    for (int corner = 0; corner < 4; ++corner) {
+      const double x = x0 + (corner & 1) * columns, y = y0 + (corner >> 1) * rows;
+      const double bin = view.bin_at(x, y);
+      low = lesser(low, bin), high = greater(high, bin);
+      nearest = lesser(nearest, view.depth(x, y));
+    }
+  }
+
+  // No ray between these two that is farther than this, in bins, from a pixel's centre meets it.
+  TB_SHARED double reach(const Affine<double>& a, const Affine<double>& b) const {
+    return greater(fabs(a.x) + fabs(a.y), fabs(b.x) + fabs(b.y)) / (2 * nearest) + slack();
+  }
+  TB_SHARED double slack() const {
+    return 1e-3 + 1e-5 * (high - low);
+  }  // covers float32's rounding
+};
+
 // The bins that a square tile of the image can reach in one view.
 template <class T>
 struct Shadow {
   int64_t first, count;  // on the detector; count <= 0 if the tile is out of sight
-  T reach;               // no ray farther than this, in bins, from a pixel's centre meets the pixel
+  T reach;               // see Extent
   Affine<T> top, depth;  // from a pixel's indices in the tile to its centre's bin, less `first`
 
   Shadow() = default;
@@ -116,20 +138,14 @@ struct Shadow {
   // `margin` widens the range of bins at both ends.
   TB_SHARED Shadow(const View& view, int64_t bins, double x0, double y0, double columns,
                    double rows, double margin = 0) {
-    double low = HUGE_VAL, high = -HUGE_VAL, nearest = HUGE_VAL;
-    for (int corner = 0; corner < 4; ++corner) {
-      const double x = x0 + (corner & 1) * columns, y = y0 + (corner >> 1) * rows;
-      const double bin = view.bin_at(x, y);
-      low = lesser(low, bin), high = greater(high, bin);
-      nearest = lesser(nearest, view.depth(x, y));
-    }
-    const double slack = 1e-3 + 1e-5 * (high - low);  // covers rounding in T
-    low = clamp(ceil(low - slack - margin), 0.0, double(bins));
-    high = clamp(floor(high + slack + margin), -1.0, double(bins - 1));
+    const Extent extent(view, x0, y0, columns, rows);
+    margin += extent.slack();
+    const double low = clamp(ceil(extent.low - margin), 0.0, double(bins));
+    const double high = clamp(floor(extent.high + margin), -1.0, double(bins - 1));
     first = int64_t(low), count = int64_t(high - low) + 1;
 
-    const Affine<double> a = view.line(low), b = view.line(high);
-    reach = T(greater(fabs(a.x) + fabs(a.y), fabs(b.x) + fabs(b.y)) / (2 * nearest) + slack);
+    const Affine<double> a = view.line(low);
+    reach = T(extent.reach(a, view.line(high)));
     top = {T(a.x), T(a.y), T(a(x0 + 0.5, y0 + 0.5))};
     depth = {T(view.depth.x), T(view.depth.y), T(view.depth(x0 + 0.5, y0 + 0.5))};
   }

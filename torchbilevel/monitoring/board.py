@@ -64,6 +64,12 @@ class Board:
         pixels = matplotlib.image.imread(picture)[..., :3]
         self._writer.add_image("phase_plane", pixels, history.rows - 1, dataformats="HWC")
 
+    def replay(self, history: History) -> None:
+        """Log a run that is over."""
+        for i in range(history.rows):
+            self.scalars({name: column[i] for name, column in history.items()})
+        self.history(history)
+
     def close(self) -> None:
         self._writer.close()
 

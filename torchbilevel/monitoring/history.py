@@ -34,7 +34,9 @@ class History(Mapping[str, list[float]]):
             writer = csv.writer(file)
             writer.writerow([*self, "format_version"])
             for row in zip(*self.values(), strict=True):
-                writer.writerow([*(repr(value).removesuffix(".0") for value in row), FORMAT_VERSION])
+                writer.writerow(
+                    [*(repr(value).removesuffix(".0") for value in row), FORMAT_VERSION]
+                )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "History":

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 
 Runs = Mapping[str, Mapping[str, Sequence[float]]]
 
-_LABELS = {"f0": "f0 (data term)", "f1": "f1 (prior)", "time": "time (s)"}
-_LINEAR_AXES = ("iteration", "time", "bin", "value")
+_LABELS = {"f0": "f0 (data term)", "f1": "f1 (prior)", "time": "time (s)", "haar": "Haar ℓ1 norm"}
+_LINEAR_AXES = ("iteration", "time", "column", "value")
 
 
 def phase_plane(runs: Runs) -> "Figure":
@@ -24,8 +24,8 @@ def phase_plane(runs: Runs) -> "Figure":
     return curves(runs, "f0", "f1")
 
 
-def curves(runs: Runs, x: str, y: str) -> "Figure":
-    """One column of each run against another."""
+def curves(runs: Runs, x: str, y: str, *, paired: bool = False) -> "Figure":
+    """One column of each run against another. ``paired`` runs share a colour, two by two."""
     figure = _figure(6.4, 4.4)
     axes, lines = figure.subplots(), []
     for i, run in enumerate(runs.values()):
@@ -35,7 +35,10 @@ def curves(runs: Runs, x: str, y: str) -> "Figure":
                 values[values <= 0] = np.nan
         points = points[:, np.isfinite(points).all(0)]
         style = {"marker": "o", "markevery": [-1], "markersize": 4} if points.size else {}
-        lines += axes.plot(*points, linestyle="-" if i < 10 else "--", linewidth=1.3, **style)
+        dashed, colour = (i % 2, i // 2) if paired else (i >= 10, i)
+        lines += axes.plot(
+            *points, f"C{colour % 10}{'--' if dashed else '-'}", linewidth=1.3, **style
+        )
     drawn = any(len(line.get_xdata()) for line in lines)
     axes.set_xscale("log" if drawn and x not in _LINEAR_AXES else "linear")
     axes.set_yscale("log" if drawn and y not in _LINEAR_AXES else "linear")

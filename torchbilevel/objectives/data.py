@@ -1,6 +1,5 @@
 """Data terms: how far an image's projection is from the measurements."""
 
-import copy
 from typing import Self
 
 import torch
@@ -28,12 +27,7 @@ class DataTerm(nn.Module):
         self, projector: Projector, sinogram: Tensor, *, weights: Tensor | None = None
     ) -> None:
         super().__init__()
-        if not isinstance(projector, Projector):
-            raise TypeError(
-                "projector must be a RayProjector or a FourierProjector, but is a "
-                f"{type(projector).__name__}. Make one with RayProjector(geometry)."
-            )
-        shape = projector.geometry.sinogram_shape
+        shape = checked_projector(projector).geometry.sinogram_shape
         sinogram, weights = measurements(sinogram, weights, shape)
         self.projector = projector
         self._axes = tuple(range(-len(shape), 0))
@@ -46,14 +40,12 @@ class DataTerm(nn.Module):
     def subset(self, views: Views) -> Self:
         """The term of these views alone. The terms of a partition add up to the whole."""
         chosen = view_indices(views, self.projector.geometry.views)
-        part = copy.copy(self)
-        part._modules = {"projector": self.projector.subset(chosen)}
-        part._buffers = dict(self._buffers)
-        chosen = chosen.to(self.sinogram.device)
-        part.sinogram = self.sinogram.index_select(self._axes[0], chosen)
-        if self.weights is not None:
-            part.weights = self.weights.index_select(self._axes[0], chosen)
-        return part
+        return self._part(self.projector.subset(chosen), chosen.to(self.sinogram.device))
+
+    def _part(self, projector: Projector, views: Tensor | slice) -> Self:
+        index = (..., views, *[slice(None)] * (len(self._axes) - 1))
+        weights = None if self.weights is None else self.weights[index]
+        return type(self)(projector, self.sinogram[index], weights=weights)
 
     def lipschitz(self) -> float:
         """A Lipschitz constant of the gradient, at most 4% above the least for a single image."""
@@ -123,6 +115,11 @@ class Huber(DataTerm):
             threshold = self.sinogram.new_full((), _checks.positive("delta", delta))
         self.register_buffer("delta", threshold)
 
+    def _part(self, projector: Projector, views: Tensor | slice) -> Self:
+        part = super()._part(projector, views)
+        part.delta = self.delta
+        return part
+
     def _penalty(self, residual: Tensor) -> Tensor:
         slope = self._slope(residual)
         return slope * (residual - slope / 2)
@@ -146,6 +143,15 @@ class L1(DataTerm):
 
     def _slope(self, residual: Tensor) -> Tensor:
         return residual.sign()
+
+
+def checked_projector(projector: Projector) -> Projector:
+    if not isinstance(projector, Projector):
+        raise TypeError(
+            "projector must be a RayProjector or a FourierProjector, but is a "
+            f"{type(projector).__name__}. Make one with RayProjector(geometry)."
+        )
+    return projector
 
 
 def measurements(

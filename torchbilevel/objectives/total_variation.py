@@ -59,6 +59,7 @@ class TotalVariation(Prior):
         if not isinstance(weight, Tensor) and weight == 0:
             return project(x, constraint)
         dual = ahead = x.new_zeros(2, *x.shape)
+        result, done = x, torch.zeros((), dtype=torch.bool, device=x.device)
         for k in range(1, _PROX_ITERATIONS + 1):
             y = project(x - weight * self._transposed(*ahead), constraint)
             moved = ahead + torch.stack(self._differences(y)) / (8 * weight)
@@ -67,9 +68,12 @@ class TotalVariation(Prior):
             if k % _PROX_CHECK_EVERY == 0:
                 y = project(x - weight * self._transposed(*dual), constraint)
                 attained = (dual * torch.stack(self._differences(y))).sum((0, -2, -1))
-                if (attained >= (1 - _PROX_TOLERANCE) * self(y)).all():
+                # An image that is done stays as it is, so that a batch's others have no say in it.
+                result = torch.where(done[..., None, None], result, y)
+                done = done | (attained >= (1 - _PROX_TOLERANCE) * self(y))
+                if done.all():
                     break
-        return y
+        return result
 
     def _single_step(self, x: Tensor, mu: Size) -> Tensor:
         down, across = self._differences(x)

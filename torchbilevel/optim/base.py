@@ -68,4 +68,6 @@ def check_version(state_dict: dict[str, Any]) -> None:
 
 
 def _checked(group: Group) -> Group:
-    return group | {key: _checks.non_negative(key, group[key]) for key in _STEPSIZES if key in group}
+    return group | {
+        key: _checks.non_negative(key, group[key]) for key in _STEPSIZES if key in group
+    }

@@ -74,7 +74,7 @@ class FISTA(Optimizer):
         else:
             x = self.prior._prox_within(x, group["lr"] * group["weight"], self.constraint)
         state["t"], share = updates.nesterov(state.get("t", 1.0))
-        state["ahead"] = torch.add(x, x - previous, alpha=share)
+        state["ahead"] = updates.add_scaled(x, share, x - previous)
         return x
 
     @property

@@ -76,12 +76,7 @@ class Subsets:
     def __init__(
         self, data: DataTerm, count: int, *, order: str = "contiguous", seed: int | None = 0
     ) -> None:
-        views = np.arange(data.projector.geometry.views)
-        count = _checks.count(f"The number of subsets of {len(views)} views", count, most=len(views))
-        if _checks.choice("order", order, ("contiguous", "interleaved")) == "contiguous":
-            self.views = np.array_split(views, count)
-        else:
-            self.views = [views[first::count] for first in range(count)]
+        self.views = partition(data.projector.geometry.views, count, order)
         self.terms = [data.subset(part) for part in self.views]
         self.seed = None if seed is None else _checks.count("seed", seed, least=0)
         self.passes = 0
@@ -90,9 +85,7 @@ class Subsets:
         return len(self.terms)
 
     def __iter__(self) -> Iterator[DataTerm]:
-        order = np.arange(len(self))
-        if self.seed is not None:
-            np.random.default_rng([self.seed, self.passes]).shuffle(order)
+        order = pass_order(len(self), self.seed, self.passes)
         self.passes += 1
         return (self.terms[i] for i in order)
 
@@ -103,3 +96,17 @@ class Subsets:
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         check_version(state_dict)
         self.seed, self.passes = state_dict["seed"], state_dict["passes"]
+
+
+def partition(views: int, count: int, order: str) -> list[np.ndarray]:
+    count = _checks.count(f"The number of subsets of {views} views", count, most=views)
+    if _checks.choice("order", order, ("contiguous", "interleaved")) == "contiguous":
+        return np.array_split(np.arange(views), count)
+    return [np.arange(first, views, count) for first in range(count)]
+
+
+def pass_order(count: int, seed: int | None, passes: int) -> list[int]:
+    """The order of the subsets, after this many passes."""
+    if seed is None:
+        return list(range(count))
+    return np.random.default_rng([seed, passes]).permutation(count).tolist()

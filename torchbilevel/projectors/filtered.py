@@ -101,7 +101,9 @@ class _FilteredPlan(linear.Plan, kind="fbp"):
     def to_sinograms(self, images: Tensor) -> Tensor:
         blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(images))
         padded = images.new_zeros(len(images), self.wide.views, self.length)
-        padded[..., self.kept] = sparse.multiply_transposed(blocks, images, self.wide.sinogram_shape)
+        padded[..., self.kept] = sparse.multiply_transposed(
+            blocks, images, self.wide.sinogram_shape
+        )
         before, measured, after = self._parts(self._filter(padded))
         measured[..., 0] += before @ self.fade.flip(0)
         measured[..., -1] += after @ self.fade

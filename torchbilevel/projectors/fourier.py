@@ -123,7 +123,9 @@ class _FourierPlan(Plan, kind="fourier"):
             for index in (row % self.rows.grid * self.width, column + self.margin)
         )
         self.points = (row[:, :, None] + column[:, None, :]).flatten(1)
-        self.weights = (placed(row_weight)[:, :, None] * placed(column_weight)[:, None, :]).flatten(1)
+        self.weights = (placed(row_weight)[:, :, None] * placed(column_weight)[:, None, :]).flatten(
+            1
+        )
 
     @functools.cached_property
     def _transposed_stencils(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -22,7 +22,6 @@ from torchbilevel.reconstruction.settings import Settings
 
 _SURE, _UNSURE = 0.08, 0.5  # standard errors, in bins
 _MOST_SEAMS, _MOST_VIEWS, _SIDES = 256, 128, (64, 160, 400)
-DEBUG = False
 
 
 class _Estimate(NamedTuple):
@@ -59,21 +58,27 @@ def find_center(sinogram: Tensor, angles: Any) -> float:
     sinograms = (sinograms / sinograms.abs().max()).float()
     values, radians = sinograms.double().cpu().numpy(), geometry.angles.numpy()
     seam, mass = _match_seams(values, radians), _fit_masses(values, radians)
-    if DEBUG: print(seam, mass)
     if isinstance(geometry, FanBeam) and not coverage.is_full_turn(geometry.angles):
         # Only over a whole turn does a fan's skew cancel.
         seam, mass = (e._replace(error=e.error + 1) for e in (seam, mass))
     best = seam if seam.error <= max(_SURE, mass.error) else mass
     if best.error > _SURE:
-        problem = Problem(sinograms[len(sinograms) // 2][None], geometry, TotalVariation(), NonNegative())
+        problem = Problem(
+            sinograms[len(sinograms) // 2][None], geometry, TotalVariation(), NonNegative()
+        )
         with torch.no_grad():
-            tried = _try_images(problem, best if best.error < geometry.bins / 8 else _Estimate(middle, math.inf))
+            tried = _try_images(
+                problem, best if best.error < geometry.bins / 8 else _Estimate(middle, math.inf)
+            )
         if math.isinf(seam.error) and margin.likely_margin(problem):
-            tried = tried._replace(error=tried.error + 1)  # neither all of the sample, nor all sides
-        if DEBUG: print(tried)
+            tried = tried._replace(
+                error=tried.error + 1
+            )  # neither all of the sample, nor all sides
         best = min(best, tried, key=lambda estimate: estimate.error)
     if not best.error <= _UNSURE:
-        spread = f"by {best.error:.1f} bins or more" if best.error < geometry.bins else "by any amount"
+        spread = (
+            f"by {best.error:.1f} bins or more" if best.error < geometry.bins else "by any amount"
+        )
         warnings.warn(
             f"The centre found, {best.center:.2f}, may be off {spread}. Look for arcs or doubled "
             "edges in the image, and give the center if there are any.",

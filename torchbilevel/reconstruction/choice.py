@@ -13,9 +13,11 @@ MOST_SLICES = 3
 _OUTLIER_DEVIATIONS = 2.0
 
 
-def choose(problem: Problem, given: Settings, progress: Callable[[], object] = lambda: None) -> Settings:
+def choose(
+    problem: Problem, given: Settings, progress: Callable[[], object] = lambda: None
+) -> Settings:
     """One set of settings for all slices. ``progress`` is called in each iteration of the search."""
-    if given.method == "fbp":
+    if given.method == "fbp" or not problem.sinograms.any():
         return given
     settings, robust = given, given.data_term != "least-squares"
 
@@ -25,24 +27,22 @@ def choose(problem: Problem, given: Settings, progress: Callable[[], object] = l
             settings = settings.model_copy(update={name: find()})
 
     sample = problem.slices(measures.informative(problem.sinograms, MOST_SLICES))
-    if not sample.sinograms.any():
-        blank = {"level": 0.0, "margin": 0, "weight": 0.0, "iterations": 1}
-        return given.model_copy(update=blank | given.model_dump(exclude_none=True))
-    clean = sample.replace(sinograms=measures.without_outliers(sample.sinograms)) if robust else sample
+    clean = (
+        sample.replace(sinograms=measures.without_outliers(sample.sinograms)) if robust else sample
+    )
     deviation = measures.noise(sample, robust=robust)
 
     fill("level", lambda: measures.level(clean))
     fill("margin", lambda: margin.needed_margin(clean))
     if robust:
-        fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(sample.replace(weights=_mask(sample)), robust=True))
-    sample, problem = (p.widened(settings.margin or 0) for p in (sample, problem))
+        unweighted = sample.replace(
+            weights=None if sample.weights is None else sample.weights.sign()
+        )
+        fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(unweighted, robust=True))
+    sample = sample.widened(settings.margin or 0)
     fill("weight", lambda: _weight(sample, settings, deviation, progress))
     fill("iterations", lambda: solver.enough_iterations(sample, settings))
     return settings
-
-
-def _mask(problem: Problem):
-    return None if problem.weights is None else (problem.weights > 0).to(problem.weights.dtype)
 
 
 def _weight(

@@ -31,7 +31,7 @@ Callback = Callable[[int, Tensor], object]
 
 _NON_NEGATIVE = NonNegative()
 _IMAGES_HELD, _SINOGRAMS_HELD = 11, 7
-_POOR_MISFIT = 0.8
+POOR_MISFIT = 0.8
 
 
 def reconstruct(
@@ -108,7 +108,9 @@ def reconstruct(
         start = _checked_start(start, sinogram, geometry)
     if sinogram.is_cpu:
         needed = len(problem.sinograms) * bytes_for_slice(geometry, sinogram.element_size())
-        _memory.require(needed, "This reconstruction", "Take fewer slices at once, or bin the scan.")
+        _memory.require(
+            needed, "This reconstruction", "Take fewer slices at once, or bin the scan."
+        )
 
     def unflattened(image: Tensor) -> Tensor:
         return image.reshape(*batch, *geometry.image_shape)
@@ -116,7 +118,7 @@ def reconstruct(
     report = callback and (lambda k, image: callback(k, unflattened(image.clone())))
     with torch.no_grad():
         result = solve(problem, choice.choose(problem, given), start, report)
-    if result.misfit > _POOR_MISFIT and result.stop_reason == "weight reached":
+    if result.misfit > POOR_MISFIT and result.stop_reason == "weight reached":
         warnings.warn(describe_misfit(result.misfit), stacklevel=2)
     return Reconstruction(**vars(result) | {"image": unflattened(result.image)})
 
@@ -135,7 +137,10 @@ def describe_misfit(misfit: float) -> str:
 
 
 def solve(
-    problem: Problem, settings: Settings, start: Tensor | None = None, callback: Callback | None = None
+    problem: Problem,
+    settings: Settings,
+    start: Tensor | None = None,
+    callback: Callback | None = None,
 ) -> Reconstruction:
     """Run settings that are all filled in."""
     margin, history = settings.margin or 0, History()
@@ -149,8 +154,8 @@ def solve(
             raise ValueError("FBP cannot weigh or mask measurements. Use another method.")
         reason = "direct"
         inner.copy_(fbp(problem.sinograms, problem.geometry))
-    elif not settings.level and not problem.sinograms.any():
-        reason = "empty"
+    elif settings.iterations is None or settings.weight is None or settings.level is None:
+        reason = "empty"  # only then is there nothing to choose from
         x.copy_(project(x, problem.constraint))
     else:
         if start is not None:
@@ -160,8 +165,12 @@ def solve(
 
     residual = RayProjector(wide.geometry)(x) - problem.sinograms
     roots = 1 if problem.weights is None else problem.weights.sqrt()
-    left, whole = (measures.root_mean_square(roots * part) for part in (residual, problem.sinograms))
-    return Reconstruction(inner.contiguous(), history, reason, settings, left / whole if whole else 0.0)
+    left, whole = (
+        measures.root_mean_square(roots * part) for part in (residual, problem.sinograms)
+    )
+    return Reconstruction(
+        inner.contiguous(), history, reason, settings, left / whole if whole else 0.0
+    )
 
 
 def _iterate(

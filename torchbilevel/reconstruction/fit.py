@@ -15,7 +15,7 @@ from torchbilevel.reconstruction import measures
 from torchbilevel.reconstruction.problem import Problem, binned_geometry, binning_for
 from torchbilevel.reconstruction.settings import Settings
 
-_BLOCKS, _DAMPED_MODES = 32, 5
+_BLOCKS = 32
 _POWER_ITERATIONS, _POWER_SIDE = 12, 192
 _NARROWING = 0.85  # of Huber's threshold, in each iteration until it is Δ
 
@@ -51,7 +51,11 @@ class Fit:
             slope = self._damping(residual)
         else:
             delta = max(self.delta, self._widest * _NARROWING**iteration)
-            robust = delta * residual.sign() if isinstance(self.data, L1) else residual.clamp(-delta, delta)
+            robust = (
+                delta * residual.sign()
+                if isinstance(self.data, L1)
+                else residual.clamp(-delta, delta)
+            )
             slope = self.data._weighted(robust)
         return self.data._total(residual), self.data.projector.adjoint(slope)
 
@@ -65,7 +69,7 @@ class Fit:
 
 
 class _Damping:
-    """√w F √w, where F scales cosine number m across the detector by about m / 5, up to 1.
+    """√w F √w, where F scales cosine number m across the detector by m / cutoff, up to 1.
 
     F acts on sums over blocks of bins. Unlike an FFT or a matrix product, that gives a slice the
     same bits in any batch and on any number of threads.
@@ -75,10 +79,14 @@ class _Damping:
         self.bins, self.roots = like.shape[-1], None if weights is None else weights.sqrt()
         self.width = math.ceil(self.bins / _BLOCKS)
         self.blocks = math.ceil(self.bins / self.width)
-        modes = torch.arange(min(_DAMPED_MODES, self.blocks), dtype=torch.float64)[:, None]
-        waves = torch.cos(math.pi * modes * (torch.arange(self.blocks).double() + 0.5) / self.blocks)
+        # Damping shifts the solution a little, and few views need little of it.
+        cutoff = min(max(math.sqrt(like.shape[-2]) / 2.5, 3), 6)
+        modes = torch.arange(min(math.ceil(cutoff), self.blocks), dtype=torch.float64)[:, None]
+        waves = torch.cos(
+            math.pi * modes * (torch.arange(self.blocks).double() + 0.5) / self.blocks
+        )
         waves /= waves.norm(dim=1, keepdim=True)
-        removed = 1 - modes.clamp(min=0.6) / _DAMPED_MODES
+        removed = 1 - modes.clamp(min=0.6) / cutoff
         self.matrix = (waves.T @ (removed * waves) / self.width).to(like.dtype).to(like.device)
 
     def __call__(self, residual: Tensor) -> Tensor:

@@ -26,8 +26,9 @@ def needed_margin(problem: Problem) -> int:
         return 0
     weight = measures.noise_weight(coarse, measures.noise(coarse))
     settings = Settings(weight=weight, level=measures.level(coarse), iterations=60)
-    without, with_it = (solver.last_iterate(coarse.widened(m), settings).f0.sum() for m in (0, margin))
-    print("margin", margin * factor, float(with_it / without) ** .5)
+    without, with_it = (
+        solver.last_iterate(coarse.widened(m), settings).f0.sum() for m in (0, margin)
+    )
     return factor * margin if with_it < _CLEARLY_BETTER**2 * without else 0
 
 
@@ -44,6 +45,9 @@ def likely_margin(problem: Problem) -> int:
         reach *= 1.5 if edges.max() > _DEEP else 1.25
     margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
     if isinstance(geometry, FanBeam):  # the image's corners must keep clear of the source
-        room = 0.9 * geometry.source_to_axis / geometry.pixel_size - math.hypot(*geometry.image_shape) / 2
+        room = (
+            0.9 * geometry.source_to_axis / geometry.pixel_size
+            - math.hypot(*geometry.image_shape) / 2
+        )
         margin = min(margin, int(room / math.sqrt(2)) - 1)
     return max(margin, 0)

@@ -62,7 +62,15 @@ def noise_weight(problem: Problem, deviation: float) -> float:
 
 def informative(sinograms: Tensor, most: int) -> Tensor:
     """The indices of a few slices, spread over those that show the most."""
-    contrast = torch.stack([without_outliers(one[None]).double().std(correction=0) for one in sinograms])
+    contrast = torch.tensor([_contrast(sinogram.double()) for sinogram in sinograms])
     candidates = (contrast >= contrast.max() / 2).nonzero().flatten()
     count = min(most, len(candidates))
     return candidates[(2 * torch.arange(count) + 1) * len(candidates) // (2 * count)]
+
+
+def _contrast(sinogram: Tensor) -> float:
+    """The spread of broad features, less what noise gives: rows outside the beam are all noise."""
+    width = math.ceil(sinogram.shape[-1] / 16)
+    broad = float(sinogram.unfold(-1, width, width).mean(-1).var(correction=0))
+    fine = root_mean_square(sinogram.diff(2)) ** 2 / 6
+    return math.sqrt(max(broad - 3 * fine / width, 1e-6 * root_mean_square(sinogram) ** 2))

@@ -18,10 +18,11 @@ from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
 
 _EVERY = 8
-_TOP, _WARM_UP, _HALVING, _OCTAVES = 8.0, 20, 12, 10
-_LAG = 1.75
+_TOP, _OCTAVES = 8.0, 10  # the first weight as a multiple of the guess, and how often it may halve
+_WARM_UP, _HALVING = 20, 12  # in iterations
+_NEAR, _PATIENCE = 1.005, 0.75
+_SETTLED = 0.9  # the final run settles, so it is as smooth as this one at a higher weight
 _FOURIER_SIDE, _FOURIER_RAYS = 1024, 2**22
-TRACE = []
 
 
 def held_back(geometry: Geometry) -> Tensor:
@@ -52,7 +53,7 @@ def best_weight(
     group, octaves, errors = optimizer.param_groups[0], [], []
     for k in range(1, warm_up + halving * _OCTAVES + 1):
         octave = (k - warm_up) / halving
-        longest = solver.LONGEST_STEP * settings.level * 2 ** max(2 - octave, 1)
+        longest = solver.LONGEST_STEP * settings.level * 2 ** max(1 - octave, 0)
         group["lr"], group["mu"] = solver.stepsizes(seen, _TOP * guess / 2**octave, lr, longest)
         _, x.grad = fit.value_and_gradient(x, k)
         optimizer.step()
@@ -61,17 +62,21 @@ def best_weight(
             octaves.append(octave)
             errors.append(judge(x))
             if not math.isfinite(errors[-1]):
-                raise RuntimeError("The search for a weight met NaN or infinite values. Check the prior and the constraint.")
-            if octave >= octaves[int(np.argmin(errors))] + 1:
+                raise RuntimeError(
+                    "The search for a weight met NaN or infinite values. Check the prior and the constraint."
+                )
+            if octave >= _valley(octaves, errors) + _PATIENCE:
                 break
-    TRACE[:] = [octaves, errors]
-    return measures.rounded(_LAG * _TOP * guess / 2 ** _lowest(octaves, errors))
+    # A few views are a noisy judge, so the fewer they are, the more the guess keeps of its say.
+    trust = min(unseen.geometry.views / (unseen.geometry.views + 3), 0.75)
+    return measures.rounded(_SETTLED * guess * (_TOP / 2 ** _valley(octaves, errors)) ** trust)
 
 
-def _lowest(places: list[float], errors: list[float]) -> float:
-    """The middle of the valley, which unlike its lowest point does not jump with rounding."""
-    excess = np.array(errors) / max(min(errors), np.finfo(float).tiny) - 1
-    return float(np.average(places, weights=np.exp(-np.maximum(excess, 0) / 0.003)))
+def _valley(places: list[float], errors: list[float]) -> float:
+    """Where the error first comes near its least. The least itself would jump with rounding."""
+    enough = _NEAR * min(errors)
+    i = next(i for i, error in enumerate(errors) if error <= enough)
+    return float(np.interp(enough, errors[i::-1][:2], places[i::-1][:2]))
 
 
 def _fastest(geometry: Geometry) -> Projector:

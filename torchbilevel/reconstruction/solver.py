@@ -10,10 +10,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchbilevel.optim import FIBA, FISTA, IIBA, PowerDecay, updates
+from torchbilevel.optim.iiba import pass_order
+from torchbilevel.projectors import coverage
 from torchbilevel.reconstruction.fit import Fit
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
@@ -21,9 +22,10 @@ from torchbilevel.reconstruction.settings import Settings
 NO_CAP = 1e20
 """A ζ with which neither FIBA's counter nor its cap acts. Any smaller one would have a unit."""
 
-LONGEST_STEP = 0.01
-"""The last μ, at most, as a share of the image's level. Subgradient steps leave a ripple that size."""
+LONGEST_STEP = 0.025
+"""The last μ, at most, as a share of the image's level: subgradient steps leave a ripple like μ."""
 
+_SETTLING = 0.25  # the share of the run over which λ and μ shrink together, which clears the ripple
 _ITERATIONS, _MOST_ITERATIONS = 60, 300
 _IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}
 
@@ -61,7 +63,12 @@ def enough_iterations(problem: Problem, settings: Settings) -> int:
     lr, _ = _last_stepsizes(fit, settings)
     damped = Fit(problem, settings.model_copy(update={"data_term": "least-squares"}))
     count = _ITERATIONS / math.sqrt(lr * damped.lipschitz())
-    return min(_MOST_ITERATIONS, 5 * round(count * (2 if settings.method == "iiba" else 1) / 5))
+    _, arc = coverage.view_shares(problem.geometry.angles, math.pi)
+    if arc is not None and arc[1] < 0.9 * math.pi:
+        count *= 3  # in a missing wedge, only the prior moves the image
+    if settings.method == "iiba":
+        count *= 2  # it has subsets, but no momentum
+    return min(_MOST_ITERATIONS, 5 * round(count / 5))
 
 
 def _last_stepsizes(fit: Fit, settings: Settings) -> tuple[float, float]:
@@ -69,6 +76,11 @@ def _last_stepsizes(fit: Fit, settings: Settings) -> tuple[float, float]:
     assert settings.level is not None
     weight, longest = settings.weight * settings.smoothness, LONGEST_STEP * settings.level
     return stepsizes(fit.problem, weight, 1 / fit.lipschitz(), longest)
+
+
+def _settle(group: dict[str, float], k: int, count: int) -> None:
+    factor = min((count - k) / (_SETTLING * count), 1)
+    group["lr"], group["mu"] = group["lr"] * factor, group["mu"] * factor
 
 
 def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
@@ -79,6 +91,7 @@ def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterat
     )
     scheduler, group = PowerDecay(optimizer), optimizer.param_groups[0]
     for k in range(count):
+        _settle(group, k, count)
         f0, x.grad = fit.value_and_gradient(x, k)
         yield Iterate(x, f0, group["lr"], group["mu"])
         optimizer.step()
@@ -96,10 +109,10 @@ def _iiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterat
         [x], lr, mu, prior=problem.prior, subsets=subsets, constraint=problem.constraint
     )
     scheduler, group = PowerDecay(optimizer, **_IIBA_POWERS), optimizer.param_groups[0]
-    shuffler = torch.Generator().manual_seed(0)
     for k in range(count):
+        _settle(group, k, count)
         yield Iterate(x, whole.data(x), group["lr"], group["mu"])
-        for i in torch.randperm(subsets, generator=shuffler).tolist():
+        for i in pass_order(subsets, 0, k):
             _, x.grad = fits[i].value_and_gradient(x, k)
             optimizer.step()
         scheduler.step()

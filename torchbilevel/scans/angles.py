@@ -64,7 +64,9 @@ def resolve_unit(values: np.ndarray, stated: str | None, source: str) -> str:
     if not (np.abs(values) < 1e9).all():
         raise ValueError(f"{source} holds angles that are NaN, infinite or absurd. Correct them.")
     span = float(np.ptp(values))
-    implied = "radians" if span <= _SURELY_RADIANS else "degrees" if span > _SURELY_DEGREES else None
+    implied = (
+        "radians" if span <= _SURELY_RADIANS else "degrees" if span > _SURELY_DEGREES else None
+    )
     if stated == "degrees" and implied == "radians" and len(values) > 2:
         raise ValueError(
             f"{source} says degrees, but its angles span only {span:.4g}. "
@@ -138,7 +140,9 @@ def _delimiter(lines: list[str], title: str, path: Path) -> str:
         return "," if re.search(r"[^\W0-9_][^ \n]*,", text) else " "
     # Every line is like 12,5: a decimal comma, or an index and an angle.
     firsts, seconds = ([pair[i] for pair in pairs if pair] for i in (1, 2))
-    if len([name for name in title.split(",") if name.strip()]) == 2 and not _names_one_column(title):
+    if len([name for name in title.split(",") if name.strip()]) == 2 and not _names_one_column(
+        title
+    ):
         return ","
     counting = (np.diff([int(first) for first in firsts]) == 1).all()
     if not counting or len(set(seconds)) == 1 or any(s[0] == "0" and s != "0" for s in seconds):
@@ -153,9 +157,13 @@ def _delimiter(lines: list[str], title: str, path: Path) -> str:
 
 def _names_one_column(title: str) -> bool:
     """Whether a title is like "angle, degrees", which names one column."""
-    return title.rpartition(",")[2].strip().lower() in ("deg", "degrees", "rad", "radians", "°") and (
-        named.has_role(title, "angles")
-    )
+    return title.rpartition(",")[2].strip().lower() in (
+        "deg",
+        "degrees",
+        "rad",
+        "radians",
+        "°",
+    ) and (named.has_role(title, "angles"))
 
 
 def _cells(line: str, delimiter: str, path: Path) -> list[str]:
@@ -174,7 +182,9 @@ def _cells(line: str, delimiter: str, path: Path) -> list[str]:
 def _angle_column(rows: list[list[str]], titles: list[str], path: Path) -> int:
     width = len(rows[0])
     if not width or any(len(row) != width for row in rows):
-        raise ValueError(f"The lines of {path} have unequal numbers of cells. Give one angle a line.")
+        raise ValueError(
+            f"The lines of {path} have unequal numbers of cells. Give one angle a line."
+        )
     if width == 1:
         return 0
     titled = [i for i, name in enumerate(titles) if named.has_role(name, "angles") or unit_in(name)]
@@ -182,7 +192,11 @@ def _angle_column(rows: list[list[str]], titles: list[str], path: Path) -> int:
         return titled[0]
     columns = {i: np.array([_value(row[i]) for row in rows]) for i in range(width)}
     moving = [i for i, values in columns.items() if np.isfinite(values[0]) and np.ptp(values) != 0]
-    if len(moving) > 1 and (np.diff(columns[moving[0]]) == 1).all() and columns[moving[0]][0] in (0, 1):
+    if (
+        len(moving) > 1
+        and (np.diff(columns[moving[0]]) == 1).all()
+        and columns[moving[0]][0] in (0, 1)
+    ):
         moving.pop(0)  # an index
     if len(moving) != 1:
         raise ValueError(

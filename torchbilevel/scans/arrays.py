@@ -87,7 +87,9 @@ def _header(file: IO[bytes], label: str, size: int) -> tuple[tuple[int, ...], np
     formats = np.lib.format
     with reading(label):
         first = formats.read_magic(file) == (1, 0)
-        shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
+        shape, _, dtype = (
+            formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+        )(file)
     if not dtype.hasobject and (claimed := math.prod(shape) * dtype.itemsize) > size - file.tell():
         raise ValueError(
             f"{label} claims shape {shape}, or {claimed:,} bytes, but has {size:,}. "

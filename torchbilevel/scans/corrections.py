@@ -19,7 +19,9 @@ def normalize(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | float = 0
 
     They are NaN where a pixel saw no beam, is dead or is saturated, for :func:`repair` to fill.
     """
-    signal, beam = (np.asarray(a, np.float32) - np.asarray(dark, np.float32) for a in (counts, flat))
+    signal, beam = (
+        np.asarray(a, np.float32) - np.asarray(dark, np.float32) for a in (counts, flat)
+    )
     usable = (signal > 0) & (beam > 0)
     if np.asarray(counts).dtype.kind in "iu":
         # Where the flat is near the top too, the reading is as good as the detector allows.
@@ -135,7 +137,9 @@ def remove_stripes(sinogram: np.ndarray, *, strong: bool = False) -> np.ndarray:
         return removal.remove_stripe_based_sorting(values, size=width).astype(np.float32)
     # The search for wide stripes takes ratios, so it needs values away from zero.
     low = values.min() - scale
-    cleaned = removal.remove_all_stripe((values - low) / scale, la_size=4 * width + 1, sm_size=width)
+    cleaned = removal.remove_all_stripe(
+        (values - low) / scale, la_size=4 * width + 1, sm_size=width
+    )
     return (cleaned * scale + low).astype(np.float32)
 
 

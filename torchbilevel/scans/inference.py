@@ -29,7 +29,9 @@ def listed_angles(found: Contents, options: ScanOptions) -> tuple[np.ndarray, st
         if not stored.is_vector and not (stored.is_numeric and stored.size == 1):
             raise ValueError(f"{stored.name} is not a list of angles. Give them with --angles.")
         values, source = stored.whole().ravel().astype(np.float64), stored.name
-        stated = angles.unit_in(stored.unit) or angles.unit_in(source.partition(" in ")[0].split("/")[-1])
+        stated = angles.unit_in(stored.unit) or angles.unit_in(
+            source.partition(" in ")[0].split("/")[-1]
+        )
     elif path is not None:
         (values, stated), source = angles.read_table(path), str(path)
         if given is None:
@@ -40,7 +42,9 @@ def listed_angles(found: Contents, options: ScanOptions) -> tuple[np.ndarray, st
         unit = angles.resolve_unit(values, stated, source)
         if stated is None:
             span = f"{np.ptp(values):.5g}"
-            found.notes.append(f"The angles span {span}, so they are taken as {unit} (--angle-unit).")
+            found.notes.append(
+                f"The angles span {span}, so they are taken as {unit} (--angle-unit)."
+            )
     elif not np.isfinite(values).all():
         raise ValueError(f"{source} holds angles that are NaN or infinite. Correct them.")
     return values, unit, source
@@ -79,7 +83,9 @@ def view_angles(
                 "file, or a range in degrees such as 0:180 or 0:360:inclusive."
             )
         if options.angles is None:
-            found.notes.append(f"There are no angles, so they are taken as {span} degrees (--angles).")
+            found.notes.append(
+                f"There are no angles, so they are taken as {span} degrees (--angles)."
+            )
         return np.deg2rad(angles.from_range(span, views))
 
     values, unit, source = listed
@@ -87,7 +93,9 @@ def view_angles(
         values = values[found.views]
     if len(values) != views:
         # The stage stands still while flats and darks are taken, and some lists include those.
-        moves = np.flatnonzero(~np.isclose(values[1:], values[:-1], rtol=0, atol=np.ptp(values) * 1e-5))
+        moves = np.flatnonzero(
+            ~np.isclose(values[1:], values[:-1], rtol=0, atol=np.ptp(values) * 1e-5)
+        )
         inner = values[moves[0] : moves[-1] + 2] if len(moves) else values
         hint = " Without the repeats at its two ends it would fit." if len(inner) == views else ""
         if options.angles is not None or not hint:

@@ -28,7 +28,9 @@ def listing(names: Iterable[object]) -> str:
     return ", ".join(names[:8]) + more or "none"
 
 
-def contents(path: object, format: str, arrays: Mapping[str, Stored], dataset: str | None) -> Contents:
+def contents(
+    path: object, format: str, arrays: Mapping[str, Stored], dataset: str | None
+) -> Contents:
     """Read any file of named arrays. Each choice is made only if it is the only one."""
     images = {
         name: array

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import hashlib
 import math
 import os
@@ -62,12 +63,20 @@ class Scan:
         frames = Frames(found.frames, inference.axes(found, options, listed and len(listed[0])))
         frames = frames if found.views is None else frames.select(found.views)
         views = frames.shape[0]
-        angles, chosen = inference.view_angles(found, options, listed, views), _text.parse_range(options.views)
+        angles, chosen = (
+            inference.view_angles(found, options, listed, views),
+            _text.parse_range(options.views),
+        )
         if not len(angles[chosen]):
             raise ValueError(f"--views is {options.views}, but the views are 0 to {views - 1}.")
         if options.binning > frames.shape[2]:
-            raise ValueError(f"--binning is {options.binning}, but there are {frames.shape[2]} bins.")
-        self._frames, self._places = frames.select(chosen), ((np.arange(views) + 0.5) / views)[chosen]
+            raise ValueError(
+                f"--binning is {options.binning}, but there are {frames.shape[2]} bins."
+            )
+        self._frames, self._places = (
+            frames.select(chosen),
+            ((np.arange(views) + 0.5) / views)[chosen],
+        )
         self.shape, self.angles = self._frames.shape, torch.from_numpy(angles[chosen].copy())
 
     def _find_references(
@@ -109,19 +118,27 @@ class Scan:
             lengths = {"unit": "mm"} | found.lengths
             if options.unit is None:
                 self.notes.append(f"Lengths are taken to be in {lengths['unit']} (--unit).")
-        elif options.unit not in (None, lengths["unit"]) or (options.source_to_axis and not found.lengths):
+        elif options.unit not in (None, lengths["unit"]) or (
+            options.source_to_axis and not found.lengths
+        ):
             raise ValueError("--unit and the distances of a fan beam need --bin-size as well.")
         elif found.lengths:
             stored = ", ".join(f"{key} = {value}" for key, value in found.lengths.items())
             self.notes.append(f"The file gives {stored} (--bin-size).")
-        return ScanOptions.checked(lengths | options.model_dump(exclude_none=True) | filled, self.path)
+        return ScanOptions.checked(
+            lengths | options.model_dump(exclude_none=True) | filled, self.path
+        )
 
     def geometry(self, center: float | None = None) -> Geometry:
         """The scanner after binning. ``center`` counts the detector's own bins."""
         options, factor = self.options, self.options.binning
         assert options.bin_size is not None
         center = (self.shape[2] - 1) / 2 if center is None else center
-        angles = self.angles % (2 * math.pi) if self.angles.max() - self.angles.min() > 4 * math.pi else self.angles
+        angles = (
+            self.angles % (2 * math.pi)
+            if self.angles.max() - self.angles.min() > 4 * math.pi
+            else self.angles
+        )
         shared: dict[str, Any] = {
             "bin_size": options.bin_size * factor,
             "center": (center - (factor - 1) / 2) / factor,
@@ -135,6 +152,10 @@ class Scan:
             source_to_detector=options.source_to_detector,
             **shared,
         )
+
+    def _detector_bin(self, binned: float) -> float:
+        """The inverse of what :meth:`geometry` does to ``center``."""
+        return round((binned + 0.5) * self.options.binning - 0.5, 3)
 
     def sinograms(self, rows: slice | Sequence[int] = slice(None)) -> Tensor:
         """Corrected line integrals, ``(slices, views, bins)`` in float32, for detector rows.
@@ -165,15 +186,23 @@ class Scan:
         needed = 4 * views * bins * (len(starts) * height * (4 if options.paganin else 2) + 8)
         _memory.require(needed, f"Correcting {len(starts)} slices", "Take fewer at a time.")
         rows = sorted({start + i for start in starts for i in range(height)})
-        values = dict(self._retrieved(rows, repairs) if options.paganin else self._repaired(rows, rows, repairs))
+        values = dict(
+            self._retrieved(rows, repairs)
+            if options.paganin
+            else self._repaired(rows, rows, repairs)
+        )
         result = np.empty((len(starts), views, bins // factor), np.float32)
         for sinogram, start in zip(result, starts, strict=True):
-            block = np.stack([values[start + i][:, : bins // factor * factor] for i in range(height)])
+            block = np.stack(
+                [values[start + i][:, : bins // factor * factor] for i in range(height)]
+            )
             sinogram[:] = block.reshape(height, views, -1, factor).mean((0, 3))
             if options.kind != "line-integrals":
                 sinogram[:] = -np.log(sinogram.clip(min=np.finfo(np.float32).tiny))
             if options.stripes != "none":
-                sinogram[:] = corrections.remove_stripes(sinogram, strong=options.stripes == "strong")
+                sinogram[:] = corrections.remove_stripes(
+                    sinogram, strong=options.stripes == "strong"
+                )
         return torch.from_numpy(result)
 
     def _retrieved(
@@ -226,7 +255,17 @@ class Scan:
             air = corrections.air_level(raw - np.float32(dark), self.options.air_bins)
             return corrections.normalize(raw, air + dark, dark)
         means = [corrections.average(flat) for flat in flats]
-        return corrections.normalize(raw, corrections.drifting(means, list(self._flats), self._places), dark)
+        return corrections.normalize(
+            raw, corrections.drifting(means, list(self._flats), self._places), dark
+        )
+
+    def _glimpse(self, views: int) -> Self:
+        """The same scan through about this many views, to judge many rows quickly."""
+        glimpse, chosen = copy.copy(self), slice(None, None, math.ceil(self.shape[0] / views))
+        glimpse._frames, glimpse._places = self._frames.select(chosen), self._places[chosen]
+        glimpse.shape, glimpse.angles = glimpse._frames.shape, self.angles[chosen]
+        glimpse.options = self.options.model_copy(update={"paganin": 0.0, "stripes": "none"})
+        return glimpse
 
     @property
     def _stacks(self) -> list[Frames]:
@@ -236,8 +275,9 @@ class Scan:
     def _staged(self, starts: Sequence[int], folder: Path) -> Iterator[None]:
         """Within this block, compressed frames of these slices come from a scratch file."""
         reach = corrections.paganin_reach(self.options.paganin)
-        stop = min(max(starts) + self._binned_rows + reach, self.shape[1])
-        rows, before = range(max(min(starts) - reach, 0), stop), (self._frames, self._flats, self._darks)
+        near = {start + i for start in starts for i in range(-reach, self._binned_rows + reach)}
+        rows = sorted(near.intersection(range(self.shape[1])))
+        before = self._frames, self._flats, self._darks
         with tempfile.TemporaryFile(dir=folder) as file:  # nameless, so no kill leaves it behind
 
             def stage(frames: Frames) -> Frames:
@@ -302,5 +342,7 @@ def describe_repairs(repairs: collections.Counter[str]) -> str:
 
 def _is_overruled(note: str, options: ScanOptions) -> bool:
     """Whether a reader's note is about something that the user gave instead."""
-    flags = [f"--{key.replace('_', '-')}" for key in (*_REFERENCES, "angles") if getattr(options, key)]
+    flags = [
+        f"--{key.replace('_', '-')}" for key in (*_REFERENCES, "angles") if getattr(options, key)
+    ]
     return note.endswith(tuple(end for flag in flags for end in (f"({flag}).", f"{flag}.")))

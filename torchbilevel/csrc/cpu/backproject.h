@@ -11,6 +11,10 @@ namespace tb {
 
 constexpr int kTile = 64;
 
+// Slices go four at a time, sharing positions and weights. Each sees the same operations in the
+// same order as it would alone, so its bits do not depend on the batch.
+constexpr int kGroup = 4;
+
 // One tile of S slices, and the ways to add a view to it.
 template <class T, int S>
 class Tile {
@@ -46,13 +50,12 @@ class Tile {
     const double narrow = lesser(fabs(view.top.x), fabs(view.top.y));
     const double wide = greater(fabs(view.top.x), fabs(view.top.y));
     // A footprint's ramp amplifies rounding by 1 / narrow, which tracing each ray does not.
-    if (!view.parallel() || narrow < 2e-3 || narrow + wide > 3.9 ||
-        (W - 1) * fabs(view.top.x) + 4 > kWindow<T>) {
+    if (view.parallel() && narrow == 0) {
+      add_upright(view, bins);
+    } else if (view.parallel() && narrow > 2e-3 && wide < 1 - 1e-6 && wide + narrow >= 1) {
+      add_equal_footprints(view, bins, narrow, wide);
+    } else if (!try_footprints(view, bins)) {
       add_rays(view, bins);
-    } else if (wide <= 1 && wide + narrow >= 1) {
-      add_footprints<true>(view, bins, narrow, wide);
-    } else {
-      add_footprints<false>(view, bins, narrow, wide);
     }
   }
 
@@ -63,7 +66,8 @@ class Tile {
     copy_bins(bins, shadow.first - 1, shadow.count + 3, T(scanner_.scale));
     for_each_vector([&](Vec<T> x, Vec<T> y, T* sums) {
       const Vec<T> inverse = 1 / shadow.depth(x, y), weight = inverse * inverse;
-      const Vec<T> place = clamp(shadow.top(x, y) * inverse + 1, Vec<T>{}, splat(T(shadow.count + 1)));
+      const Vec<T> place =
+          clamp(shadow.top(x, y) * inverse + 1, Vec<T>{}, splat(T(shadow.count + 1)));
       with_window(floor_index(place), [&](auto in_window, int64_t left, Index<T> at) {
         for (int s = 0; s < S; ++s) {
           const Vec<T> a = fetch<in_window>(table(s) + left, at);
@@ -116,67 +120,162 @@ class Tile {
     }
   }
 
-  // In a parallel beam every pixel casts the same trapezoid on the detector, with ramps `narrow`
-  // and a base `narrow + wide` bins across. With pixels as large as bins (Matched) it covers two
-  // bins, and half of the trapezoid's comparisons are known in advance.
-  template <bool Matched>
-  void add_footprints(const View& view, const T* bins, double narrow, double wide) {
-    const double across = view.top.x, down = view.top.y;
-    const int taps = Matched ? 2 : int(narrow + wide) + 1;
-    // The right foot of pixel (x, y)'s trapezoid is at corner + across * x + down * y.
-    const double corner = view.top(x0_ + 0.5, y0_ + 0.5) + (narrow + wide) / 2;
-    const double low = corner + (lesser(across, 0.0) + lesser(down, 0.0)) * (kTile - 1);
-    const int count = int((narrow + wide) * (kTile - 1)) + taps + 4;
-    if (low - taps > scanner_.bins || low + count < 0) return;
-    const double first = floor(low) - taps - 1;
-    copy_bins(bins, int64_t(first), count, T(scanner_.scale * step_length(view.top) / narrow));
-
-    // Whole numbers and fractions are split in float64, once for each row and each column.
-    alignas(64) T column_whole[kTile], column_rest[kTile], row_rest[kTile];
-    alignas(64) int32_t row_whole[kTile];
-    for (int k = 0; k < kTile; ++k) {
-      const double x = across * k, y = corner - first - (taps - 1) + down * k;
-      column_whole[k] = T(floor(x)), column_rest[k] = T(x - floor(x));
-      row_whole[k] = int32_t(floor(y)), row_rest[k] = T(y - floor(y));
+  // Rays along the columns, or along the rows, give each pixel of one the same.
+  void add_upright(const View& view, const T* bins) {
+    const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_);
+    const bool steep = view.top.y == 0;
+    const View upright = steep ? view : view.transposed();
+    alignas(64) T profile[S][kTile] = {};
+    for (int64_t bin = shadow.first; bin < shadow.first + shadow.count; ++bin) {
+      const Ray<T> ray = steep_ray<T>(upright.line(double(bin)), double(steep ? x0_ : y0_), 0);
+      for (int i = greater(int(ray.whole) - 1, 0); i <= lesser(int(ray.whole), kTile - 1); ++i) {
+        const T length = overlap(ray, T(i), T(0)) / ray.width * T(scanner_.scale);
+        for (int s = 0; s < S; ++s)
+          profile[s][i] += length * bins[s * scanner_.views * scanner_.bins + bin];
+      }
     }
-
-    const Vec<T> ramp = splat(T(narrow)), base = splat(T(narrow + wide));
-    const int64_t stride = table_stride_;
-    const int rows = rows_;
     for (int x = 0; x < columns_; x += W) {
-      const T left = lesser(column_whole[x], column_whole[x + W - 1]);
-      const Index<T> origin = floor_index(load(column_whole + x) - left);
-      const Vec<T> rest = load(column_rest + x);
-      const T* const values = table(0);
-      const int64_t offset = int64_t(left);
-      T* sum = sums(x, 0);
-      for (int y = 0; y < rows; ++y, sum += S * W) {
-        const Vec<T> foot = rest + row_rest[y], inward = fraction(foot);
-        const Index<T> at = floor_index(foot) + origin;
-        const T* window = values + (offset + row_whole[y]);
-        if constexpr (Matched) {
-          const Vec<T> remaining = base - inward;
-          const Vec<T> right = lesser(lesser(inward, remaining), ramp);
-          const Vec<T> left = greater(remaining - 1, Vec<T>{});
-          for (int s = 0; s < S; ++s, window += stride) {
-            const Vec<T> total = madd(left, lookup(window, at), load(sum + s * W));
-            store(sum + s * W, madd(right, lookup(window, at + 1), total));
-          }
-        } else {
-          for (int tap = 0; tap < taps; ++tap) {
-            const Vec<T> distance = inward + T(taps - 1 - tap);
-            const Vec<T> weight = trapezoid(distance, base - distance, ramp);
-            for (int s = 0; s < S; ++s) {
-              const Vec<T> value = lookup(window + s * stride + tap, at);
-              store(sum + s * W, madd(weight, value, load(sum + s * W)));
-            }
-          }
+      for (int y = 0; y < rows_; ++y) {
+        for (int s = 0; s < S; ++s) {
+          T* const sum = sums(x, y) + s * W;
+          store(sum, load(sum) + (steep ? load(profile[s] + x) : splat(profile[s][y])));
         }
       }
     }
   }
 
-  // Any beam: tabulates the rays that cross the tile, and tries each pixel's few candidates.
+  // In a parallel beam every pixel casts the same trapezoid on the detector, with ramps `narrow`
+  // and a base `narrow + wide` bins across. With pixels as large as bins it covers two bins, and
+  // the first of them lie within W bins for W pixels in a row.
+  void add_equal_footprints(const View& view, const T* bins, double narrow, double wide) {
+    const double across = view.top.x, down = view.top.y;
+    // The right foot of pixel (x, y)'s trapezoid is at corner + across * x + down * y.
+    const double corner = view.top(x0_ + 0.5, y0_ + 0.5) + (narrow + wide) / 2;
+    const double low = corner + (lesser(across, 0.0) + lesser(down, 0.0)) * (kTile - 1);
+    const int count = int((narrow + wide) * (kTile - 1)) + 6;
+    if (low - 2 > scanner_.bins || low + count < 0) return;
+    const double first = floor(low) - 3, leftmost = lesser(across, 0.0) * (W - 1);
+    copy_bins(bins, int64_t(first), count, T(scanner_.scale * step_length(view.top) / narrow));
+
+    // Whole numbers and fractions are split in float64, for each row, vector and lane.
+    alignas(64) T row_whole[kTile], row_rest[kTile], lane_whole[W], lane_rest[W];
+    const auto split = [](double place, T& whole, T& rest) {
+      whole = T(floor(place)), rest = T(place - floor(place));
+    };
+    for (int y = 0; y < kTile; ++y) split(corner - first - 1 + down * y, row_whole[y], row_rest[y]);
+    for (int k = 0; k < W; ++k)
+      split(greater(across * k - leftmost, 0.0), lane_whole[k], lane_rest[k]);
+    const Index<T> origin = floor_index(load(lane_whole));
+    const Vec<T> rest = load(lane_rest), ramp = splat(T(narrow)), base = splat(T(narrow + wide));
+    const int64_t stride = table_stride_;
+    const T* const values = table(0);
+    const int rows = rows_;
+
+    for (int x = 0; x < columns_; x += W) {
+      alignas(64) Int<T> windows[kTile];
+      alignas(64) T feet[kTile];
+      T column_whole, column_rest;
+      split(across * x + leftmost, column_whole, column_rest);
+      for (int y = 0; y < kTile; y += W) {
+        const Vec<T> foot = load(row_rest + y) + column_rest;
+        const Index<T> window = floor_index(foot) + floor_index(load(row_whole + y) + column_whole);
+        std::memcpy(windows + y, &window, sizeof window);
+        store(feet + y, fraction(foot));
+      }
+      T* sum = sums(x, 0);
+      for (int y = 0; y < rows; ++y, sum += S * W) {
+        const Vec<T> foot = rest + feet[y], inward = fraction(foot), remaining = base - inward;
+        const Index<T> at = floor_index(foot) + origin;
+        const Vec<T> right = lesser(lesser(inward, remaining), ramp);
+        const Vec<T> left = greater(remaining - 1, Vec<T>{});
+        const T* window = values + windows[y];
+        for (int s = 0; s < S; ++s, window += stride) {
+          const Vec<T> total = madd(left, permute(window, at), load(sum + s * W));
+          store(sum + s * W, madd(right, permute(window + 1, at), total));
+        }
+      }
+    }
+  }
+
+  // Any beam whose rays here all lean clearly one way. A ray along a x + b y + c = 0 cuts from a
+  // pixel a length that is a trapezoid in that function at its centre, with ramps min(|a|, |b|) and
+  // a base |a| + |b|. All three are linear in the bin, so only the measurement is looked up.
+  bool try_footprints(const View& view, const T* bins) {
+    constexpr double kLeastRamp = 1e-2;
+    const Extent extent(view, x0_, y0_, columns_, rows_);
+    if (extent.high < -1 || extent.low > scanner_.bins) return true;
+    const double reach = extent.reach(view.line(extent.low), view.line(extent.high));
+    const int taps = int(lesser(2 * reach + 1, 5.0));
+    const double first = floor(extent.low - reach), last = extent.high + reach + 1;
+    const Affine<double> a = view.line(first), b = view.line(last);
+    const double sign_x = a.x < 0 ? -1 : 1, sign_y = a.y < 0 ? -1 : 1;
+    const double least =
+        lesser(lesser(sign_x * a.x, sign_x * b.x), lesser(sign_y * a.y, sign_y * b.y));
+    const double pitch = greater(fabs(a.x), fabs(b.x)) / extent.nearest;
+    if (least < kLeastRamp || taps > 4 || last - first > 4 * kTile ||
+        (W - 1) * pitch + 2 > kWindow<T>) {
+      return false;
+    }
+    const int count = int(last - first) + 1;
+    copy_bins(bins, int64_t(first), count, T(scanner_.scale));
+    T* const factors = table(S);
+    for (int k = 0; k < count; ++k) {
+      const Affine<double> line = view.line(first + k);
+      factors[k] = T(step_length(line) / lesser(fabs(line.x), fabs(line.y)));
+    }
+    for (int s = 0; s < S; ++s) {
+      for (int k = 0; k < count; k += W)
+        store(table(s) + k, load(table(s) + k) * load(factors + k));
+    }
+
+    const T turn_x = T(-sign_x * view.depth.x), turn_y = T(-sign_y * view.depth.y);
+    const int64_t stride = table_stride_;
+    const T* const values = table(0);
+    const int rows = rows_;
+    for (int x = 0; x < columns_; x += W) {
+      // Each row's numbers are taken, in float64, from the first bin that any of its lanes needs.
+      alignas(64) T starts[kTile], distances[kTile], slopes_x[kTile], slopes_y[kTile],
+          depths[kTile];
+      alignas(64) int32_t windows[kTile];
+      const int last_lane = lesser(W, columns_ - x) - 1;
+      const double left = double(x0_ + x) + 0.5, lowest = left + (sign_x < 0 ? last_lane : 0);
+      const double top = double(y0_) + 0.5;
+      for (int y = 0; y < rows; ++y) {
+        const double bin = floor(view.bin_at(lowest, top + y) + (1 - reach - 1e-4));
+        const Affine<double> line = view.line(bin);
+        windows[y] = int32_t(bin - first), depths[y] = T(view.depth(left, top + y));
+        distances[y] = T(line(left, top + y)), starts[y] = T(line.x);
+        slopes_x[y] = T(sign_x * line.x), slopes_y[y] = T(sign_y * line.y);
+      }
+      // Spare lanes repeat the last column: beyond the image the depth may vanish.
+      const Vec<T> lanes = lesser(lane_numbers<T>(), splat(T(last_lane)));
+      const Vec<T> deeper = lanes * T(view.depth.x), lead = splat(T(1 - reach));
+      T* sum = sums(x, 0);
+      for (int y = 0; y < rows; ++y, sum += S * W) {
+        const Vec<T> depth = deeper + depths[y];
+        Vec<T> distance = madd(lanes, splat(starts[y]), splat(distances[y]));
+        const Vec<T> place = distance / depth + lead, bin = place - fraction(place);
+        const Index<T> at = floor_index(place);
+        distance = madd(-bin, depth, distance);
+        Vec<T> along_x = madd(bin, splat(turn_x), splat(slopes_x[y]));
+        Vec<T> along_y = madd(bin, splat(turn_y), splat(slopes_y[y])), total[S];
+        for (int s = 0; s < S; ++s) total[s] = load(sum + s * W);
+        for (int tap = 0; tap < taps; ++tap) {
+          const Vec<T> half = (along_x + along_y) * T(0.5);
+          const Vec<T> weight =
+              trapezoid(half - distance, half + distance, lesser(along_x, along_y));
+          for (int s = 0; s < S; ++s) {
+            total[s] = madd(weight, lookup(values + s * stride + windows[y] + tap, at), total[s]);
+          }
+          distance -= depth, along_x += turn_x, along_y += turn_y;
+        }
+        for (int s = 0; s < S; ++s) store(sum + s * W, total[s]);
+      }
+    }
+    return true;
+  }
+
+  // Any beam at all: tabulates the rays that cross the tile, and tries each pixel's few candidates.
   void add_rays(const View& view, const T* bins) {
     const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_);
     if (shadow.count <= 0) return;

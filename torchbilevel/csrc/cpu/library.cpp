@@ -56,7 +56,6 @@ const char* tb_variation_steps(const TbContext* context, const TbImages* shape, 
 
 const char* tb_variation(const TbContext* context, const TbImages* shape, int64_t periodic,
                          const void* images, double* row_sums) {
-  return dispatch(context, images, nullptr, [&](auto in, auto) {
-    tb::variation(*context, *shape, periodic, in, row_sums);
-  });
+  return dispatch(context, images, nullptr,
+                  [&](auto in, auto) { tb::variation(*context, *shape, periodic, in, row_sums); });
 }

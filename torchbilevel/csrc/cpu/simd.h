@@ -6,6 +6,8 @@
 //   fraction(v)          v - floor(v)
 //   gather(p, i)         p[i] in each lane
 //   lookup(p, i)         the same for 0 <= i < kWindow, and faster; it may read all of that window
+//   permute(p, i)        the same for 0 <= i < kLanes, and faster still
+//   every_other<k>(p)    p[k], p[k + 2], ...
 //   inverse_root(v)      1 / sqrt(v), to rounding, for normal positive v
 #pragma once
 
@@ -103,6 +105,8 @@ inline F32 lookup(const float* p, I32 i) {
 inline F64 lookup(const double* p, I64 i) {
   return _mm512_permutex2var_pd(load(p), __m512i(i), load(p + 8));
 }
+inline F32 permute(const float* p, I32 i) { return _mm512_permutexvar_ps(__m512i(i), load(p)); }
+inline F64 permute(const double* p, I64 i) { return _mm512_permutexvar_pd(__m512i(i), load(p)); }
 inline F32 inverse_root(F32 v) { return refine_root(v, _mm512_rsqrt14_ps(v)); }
 inline F64 inverse_root(F64 v) { return 1.0 / _mm512_sqrt_pd(v); }
 
@@ -118,9 +122,13 @@ inline F32 fraction(F32 v) { return v - _mm256_floor_ps(v); }
 inline F64 fraction(F64 v) { return v - _mm256_floor_pd(v); }
 inline F32 gather(const float* p, I32 i) { return _mm256_i32gather_ps(p, __m256i(i), 4); }
 inline F64 gather(const double* p, I64 i) { return _mm256_i64gather_pd(p, __m256i(i), 8); }
+inline F32 permute(const float* p, I32 i) { return _mm256_permutevar8x32_ps(load(p), __m256i(i)); }
+inline F64 permute(const double* p, I64 i) {  // as pairs of floats
+  const I64 low = i + i;
+  return F64(_mm256_permutevar8x32_ps(F32(load(p)), __m256i(low | (low + 1) << 32)));
+}
 inline F32 lookup(const float* p, I32 i) {
-  return _mm256_blendv_ps(_mm256_permutevar8x32_ps(load(p), __m256i(i)),
-                          _mm256_permutevar8x32_ps(load(p + 8), __m256i(i)),
+  return _mm256_blendv_ps(permute(p, i), permute(p + 8, i),
                           __m256(_mm256_slli_epi32(__m256i(i), 28)));
 }
 inline F64 lookup(const double* p, I64 i) { return gather(p, i); }
@@ -137,10 +145,14 @@ inline F32 fraction(F32 v) { return v - F32(vrndmq_f32(v)); }
 inline F64 fraction(F64 v) { return v - F64(vrndmq_f64(v)); }
 inline F32 gather(const float* p, I32 i) { return F32{p[i[0]], p[i[1]], p[i[2]], p[i[3]]}; }
 inline F64 gather(const double* p, I64 i) { return F64{p[i[0]], p[i[1]]}; }
+inline uint8x16_t byte_indices(I32 i) { return uint8x16_t(i * 0x04040404 + 0x03020100); }
 inline F32 lookup(const float* p, I32 i) {
-  const uint8x16_t bytes = uint8x16_t(i * 0x04040404 + 0x03020100);
-  return F32(vqtbl4q_u8(vld1q_u8_x4(reinterpret_cast<const uint8_t*>(p)), bytes));
+  return F32(vqtbl4q_u8(vld1q_u8_x4(reinterpret_cast<const uint8_t*>(p)), byte_indices(i)));
 }
+inline F32 permute(const float* p, I32 i) {
+  return F32(vqtbl1q_u8(uint8x16_t(load(p)), byte_indices(i)));
+}
+inline F64 permute(const double* p, I64 i) { return gather(p, i); }
 inline F64 lookup(const double* p, I64 i) { return gather(p, i); }
 inline F32 inverse_root(F32 v) { return 1.0f / F32(vsqrtq_f32(v)); }
 inline F64 inverse_root(F64 v) { return 1.0 / F64(vsqrtq_f64(v)); }
@@ -169,11 +181,21 @@ T lookup(const T* p, Int<T> i) {
   return p[i];
 }
 template <class T>
+T permute(const T* p, Int<T> i) {
+  return p[i];
+}
+template <class T>
 T inverse_root(T v) {
   return 1 / std::sqrt(v);
 }
 
 #endif
+
+template <int First, class T>
+Vec<T> every_other(const T* p) {
+  const Index<T> places = floor_index(lane_numbers<T>() * 2 + First);
+  return 2 * kLanes<T> == kWindow<T> ? lookup(p, places) : gather(p, places);
+}
 
 template <bool InWindow, class T>
 Vec<T> fetch(const T* p, Index<T> i) {

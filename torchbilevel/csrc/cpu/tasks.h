@@ -70,8 +70,4 @@ void run_tasks(const TbContext& context, int64_t count, Worker worker) {
   if (state.failed) throw std::bad_alloc();
 }
 
-// Slices go through the projectors four at a time, sharing positions and weights. Each sees the
-// same operations in the same order as it would alone, so its bits do not depend on the batch.
-constexpr int kGroup = 4;
-
 }  // namespace tb

@@ -1,6 +1,7 @@
 // The transpose. A block owns a tile of the image and keeps its sums in registers. For a few views
-// at a time it tabulates the rays that cross the tile in shared memory, and each pixel tries its few
-// candidates. A pixel belongs to one thread, so there are no atomics and the result is deterministic.
+// at a time it tabulates the rays that cross the tile in shared memory, and each pixel tries its
+// few candidates. A pixel belongs to one thread, so there are no atomics and the result is
+// deterministic.
 #pragma once
 
 #include "launch.cuh"
@@ -21,14 +22,16 @@ template <class T>
 __device__ TabulatedRay<T> tabulate(const Affine<double>& line, const TileAt<kTile>& tile,
                                     double measurement) {
   const bool steep = is_steep(line);
-  const Ray<T> ray = steep_ray<T>(steep ? line : line.transposed(), double(steep ? tile.x0 : tile.y0),
-                                  double(steep ? tile.y0 : tile.x0));
+  const Ray<T> ray =
+      steep_ray<T>(steep ? line : line.transposed(), double(steep ? tile.x0 : tile.y0),
+                   double(steep ? tile.y0 : tile.x0));
   return {ray, T(measurement * step_length(line)) / ray.width, steep};
 }
 
 // What the pixel at (x, y) gets from `table`, which holds the shadow's rays from `done` on.
 template <class T>
-__device__ T gather_rays(const TabulatedRay<T>* table, const Shadow<T>& shadow, int done, T x, T y) {
+__device__ T gather_rays(const TabulatedRay<T>* table, const Shadow<T>& shadow, int done, T x,
+                         T y) {
   const T place = shadow.top(x, y) / shadow.depth(x, y);
   const int last = lesser(int(shadow.count), done + kTableRays) - 1;
   const int begin = int(clamp(ceil(place - shadow.reach), T(done), T(last + 1)));

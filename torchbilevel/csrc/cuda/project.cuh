@@ -16,8 +16,9 @@ __device__ T trace_quarter(const T* pixels, const TileAt<kSide>& tile, const Aff
   constexpr int kRows = kSide / kQuarters;
   const bool steep = is_steep(line);
   const int across = steep ? 1 : kPitch, down = steep ? kPitch : 1, top = quarter * kRows;
-  const Ray<T> ray = steep_ray<T>(steep ? line : line.transposed(), double(steep ? tile.x0 : tile.y0),
-                                  double((steep ? tile.y0 : tile.x0) + top));
+  const Ray<T> ray =
+      steep_ray<T>(steep ? line : line.transposed(), double(steep ? tile.x0 : tile.y0),
+                   double((steep ? tile.y0 : tile.x0) + top));
   T sum = 0;
   for (int y = 0; y < kRows; ++y) {
     const int right = int(ray.whole + floor(ray.rest + ray.slope * T(y)));
@@ -40,7 +41,8 @@ __global__ void __launch_bounds__(kThreads, 2) project_kernel(const LinearJob<T>
   const int64_t bundles = ceil_div(bins, kRays), tiles = TileAt<kSide>::count(shape);
   const int thread = threadIdx.x;
   for (int64_t task = blockIdx.x; task < shape.slices * views * bundles; task += gridDim.x) {
-    const int64_t row = task / bundles, first = task % bundles * kRays, bin = first + thread % kRays;
+    const int64_t row = task / bundles, first = task % bundles * kRays,
+                  bin = first + thread % kRays;
     const T* image = job.from + row / views * shape.rows * shape.columns;
     const Affine<double> line = job.view(row % views).line(double(lesser(bin, bins - 1)));
 
@@ -49,7 +51,8 @@ __global__ void __launch_bounds__(kThreads, 2) project_kernel(const LinearJob<T>
       // Each thread tests one tile, so the float64 arithmetic is not repeated across the block.
       const int candidates = int(lesser<int64_t>(kThreads, tiles - done));
       if (thread < candidates) {
-        const auto shadow = TileAt<kSide>(shape, done + thread).shadow<T>(job.view(row % views), bins);
+        const auto shadow =
+            TileAt<kSide>(shape, done + thread).shadow<T>(job.view(row % views), bins);
         crossed[thread] = shadow.first < first + kRays && shadow.first + shadow.count > first;
       }
       __syncthreads();  // tiles are tested

@@ -44,7 +44,9 @@ __global__ void __launch_bounds__(kThreads, 2) variation_kernel(const VariationJ
   const int64_t rows = job.shape.rows, columns = job.shape.columns;
   const int64_t across = ceil_div(columns, kInnerColumns), down = ceil_div(rows, kInnerRows);
   const int x = threadIdx.x % kPatchColumns, top = threadIdx.x / kPatchColumns;
-  const auto wrapped = [](int64_t i, int64_t size) { return (int(i) % int(size) + int(size)) % int(size); };
+  const auto wrapped = [](int64_t i, int64_t size) {
+    return (int(i) % int(size) + int(size)) % int(size);
+  };
   for (int64_t task = blockIdx.x; task < job.shape.slices * down * across; task += gridDim.x) {
     const int64_t offset = task / (down * across) * rows * columns;
     const int64_t x0 = task % across * kInnerColumns - kHalo;
@@ -63,7 +65,8 @@ __global__ void __launch_bounds__(kThreads, 2) variation_kernel(const VariationJ
     for (int step = 0; step < kHalo; ++step) {
       if (step >= job.steps) break;
       for (int y = top; y < kPatchRows; y += kStride) {
-        if (lesser(lesser(x, kPatchColumns - 1 - x), lesser(y, kPatchRows - 1 - y)) <= step) continue;
+        if (lesser(lesser(x, kPatchColumns - 1 - x), lesser(y, kPatchRows - 1 - y)) <= step)
+          continue;
         const T* pixel = patches[step % 2] + y * kPatchColumns + x;
         const UnitGradient<T> own(pixel, first_row[y], first_column);
         const UnitGradient<T> below(pixel + kPatchColumns, first_row[y + 1], first_column);

@@ -1,0 +1,104 @@
+"""The commands. Each imports torch only once it runs, so that help comes at once."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import torchbilevel
+from torchbilevel.cli.flags import flags_for, given
+from torchbilevel.cli.terminal import Terminal, plain_errors
+from torchbilevel.reconstruction.settings import Settings
+from torchbilevel.scans.options import ScanOptions
+from torchbilevel.volume import config as configs
+
+_PATH = click.Path(path_type=Path)
+_config_option = click.option(
+    "--config", type=_PATH, help="A TOML file of these options, such as a run's settings.toml."
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(torchbilevel.__version__, prog_name="torchbilevel")
+def main() -> None:
+    """Tomographic reconstruction by bilevel optimization, with no weight to tune."""
+
+
+@main.command()
+@click.option("-o", "--output", type=_PATH, default="demo", show_default=True, help="The folder.")
+@plain_errors()
+def demo(output: Path) -> None:
+    """Reconstruct a simulated scan, and compare it with FBP."""
+    from torchbilevel.experiments import demo
+
+    Terminal().say(demo.run(output))
+
+
+@main.command()
+@click.argument("scan", type=_PATH)
+@_config_option
+@flags_for(ScanOptions)
+@plain_errors()
+def info(scan: Path, config: Path | None, **flags: Any) -> None:
+    """Show what SCAN holds, and what is assumed about it."""
+    options = _merged(config, flags).scan_options
+    with torchbilevel.scans.Scan(scan, options) as opened:
+        Terminal().say(opened.describe())
+
+
+@main.command()
+@click.argument("scan", type=_PATH)
+@click.option("-o", "--output", type=_PATH, required=True, help="The folder for the results.")
+@_config_option
+@click.option("--overwrite", is_flag=True, help="Replace the results that the folder holds.")
+@flags_for(configs.JobOptions, Settings, ScanOptions)
+@plain_errors()
+def reconstruct(
+    scan: Path, output: Path, config: Path | None, overwrite: bool, **flags: Any
+) -> None:
+    """Reconstruct SCAN: an HDF5, NeXus, TIFF, NumPy or MATLAB file, or a folder of TIFFs.
+
+    Whatever is not given is found or chosen. After an interruption, the same command goes on.
+    """
+    merged = _merged(config, flags)
+    from torchbilevel.volume import job
+
+    job.run(scan, output, merged, Terminal(), overwrite=overwrite)
+
+
+@main.command()
+@click.argument("config", type=_PATH)
+@click.option(
+    "-o", "--output", type=_PATH, help="The folder. Default: runs/ and the config's name."
+)
+@click.option("--scan", type=_PATH, help="A scan to use in place of the simulated sample.")
+@click.option("--overwrite", is_flag=True, help="Replace the results that the folder holds.")
+@plain_errors()
+def experiment(config: Path, output: Path | None, scan: Path | None, overwrite: bool) -> None:
+    """Run one of the paper's experiments, as CONFIG describes it."""
+    from torchbilevel.experiments import configs, runner
+
+    loaded = configs.load(config, scan)
+    runner.run(loaded, output or Path("runs", config.stem), Terminal().say, overwrite=overwrite)
+
+
+@main.command()
+@click.option(
+    "--require", type=click.Choice(["cpu", "cuda"]), help="Fail unless the core serves it."
+)
+@plain_errors()
+def backends(require: str | None) -> None:
+    """Show which kernels and instruction set are in use."""
+    import torch
+
+    from torchbilevel.core import library
+
+    Terminal().say(f"torchbilevel {torchbilevel.__version__}, torch {torch.__version__}")
+    Terminal().say(library.describe())
+    if require is not None:
+        library.library_for(torch.device(require))
+
+
+def _merged(config: Path | None, flags: dict[str, Any]) -> configs.Config:
+    table = {} if config is None else configs.load(config)[0].model_dump()
+    return configs.Config.checked(table | configs.anchored(given(flags), Path()), "The options")

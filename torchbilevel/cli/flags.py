@@ -1,0 +1,40 @@
+"""Flags made from the fields of option tables, so that a flag and its config key cannot differ."""
+
+import typing
+from collections.abc import Callable
+from typing import Any, Literal
+
+import click
+
+from torchbilevel._text import Options
+
+
+def flags_for(*tables: type[Options]) -> Callable[[Any], Any]:
+    """A flag that is not given has the value None."""
+
+    def decorate(command: Any) -> Any:
+        for name, field in reversed(
+            [item for table in tables for item in table.model_fields.items()]
+        ):
+            flag, text = name.replace("_", "-"), field.description or ""
+            if field.default not in (None, ":", False):
+                text += f" Default: {'on' if field.default is True else field.default}."
+            if field.annotation is bool:
+                option = click.option(f"--{flag}/--no-{flag}", default=None, help=text)
+            else:
+                option = click.option(f"--{flag}", type=_type(field.annotation), help=text)
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _type(annotation: Any) -> Any:
+    if typing.get_origin(annotation) is Literal:
+        return click.Choice(typing.get_args(annotation))
+    inner = typing.get_args(annotation)  # of an optional or annotated type
+    return _type(inner[0]) if inner else annotation

@@ -1,0 +1,57 @@
+"""What the experiments reconstruct, in the paper's units: the image covers [−1, 1]²."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbilevel.experiments.configs import OnEggs, ScanSlice
+from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam
+from torchbilevel.reconstruction.center import find_center
+from torchbilevel.scans.options import ScanOptions
+from torchbilevel.scans.scan import Scan
+from torchbilevel.simulation import Phantom, add_noise
+
+
+class Sample(NamedTuple):
+    sinogram: Tensor
+    geometry: Geometry
+    truth: Tensor | None
+
+
+def half_turn(size: int, views: int, first: float = 0.0) -> Geometry:
+    angles = first + torch.arange(views, dtype=torch.float64) * math.pi / views
+    return ParallelBeam(angles, size, bin_size=2 / size)
+
+
+def eggs_or_scan(config: OnEggs, outliers: float = 0.0) -> Sample:
+    """``outliers`` is the share of simulated measurements that are replaced by random values."""
+    if config.scan is not None:
+        return _measured(config.scan)
+    geometry, phantom = half_turn(config.size, config.views, -math.pi), Phantom.eggs(config.seed)
+    sinogram = add_noise(phantom.sinogram(geometry), config.noise, seed=config.seed)
+    chance, value = torch.rand(
+        2, *sinogram.shape, generator=torch.Generator().manual_seed(config.seed)
+    )
+    sinogram = torch.where(chance < outliers, 2 * value * sinogram.max(), sinogram)
+    return Sample(sinogram, geometry, phantom.image(geometry))
+
+
+def _measured(source: ScanSlice) -> Sample:
+    options = ScanOptions(**source.model_dump(include=set(ScanOptions.model_fields)))
+    with Scan(Path(source.path), options) as scan:
+        rows = scan._rows(slice(None))
+        (sinogram,) = scan.sinograms(
+            [rows[len(rows) // 2] if source.slice is None else source.slice]
+        )
+        geometry = scan.geometry(source.center)
+    if source.center is None:
+        geometry = geometry.replace(center=find_center(sinogram, geometry))
+    scale = 2 / (geometry.bins * geometry.pixel_size)
+    lengths = ["pixel_size", "bin_size"]
+    lengths += ["source_to_axis", "source_to_detector"] * isinstance(geometry, FanBeam)
+    return Sample(
+        sinogram, geometry.replace(**{n: getattr(geometry, n) * scale for n in lengths}), None
+    )

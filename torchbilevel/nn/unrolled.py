@@ -1,0 +1,209 @@
+"""A fixed number of iterations as a module, on the update functions that the optimizers use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchbilevel import _checks
+from torchbilevel.nn.denoiser import Denoiser
+from torchbilevel.objectives.constraints import Constraint, checked_constraint
+from torchbilevel.objectives.data import DataTerm, LeastSquares, checked_projector
+from torchbilevel.objectives.priors import Prior, checked_prior
+from torchbilevel.optim import updates
+from torchbilevel.optim.iiba import partition, pass_order
+from torchbilevel.projectors.base import Projector
+
+
+class _Unrolled(nn.Module):
+    """Iteration k's stepsizes are PowerDecay's, times exp(lr_gains[k]) and exp(mu_gains[k])."""
+
+    def __init__(
+        self,
+        projector: Projector,
+        iterations: int,
+        lr: float,
+        mu: float,
+        prior: Prior | nn.Module,
+        constraint: Constraint | None,
+        data_term: Callable[..., DataTerm],
+        powers: tuple[float, float],
+        learn_stepsizes: bool,
+        checkpoint: bool,
+    ) -> None:
+        super().__init__()
+        self.projector, self.data_term = checked_projector(projector), data_term
+        self.iterations = _checks.count("iterations", iterations)
+        self.lr, self.mu = _checks.non_negative("lr", lr), _checks.non_negative("mu", mu)
+        self.lr_power = _checks.number("lr_power", powers[0])
+        self.mu_power = _checks.number("mu_power", powers[1])
+        is_network = isinstance(prior, nn.Module) and not hasattr(prior, "step")
+        self.prior = Denoiser(prior) if is_network else checked_prior(prior)
+        self.constraint, self.checkpoint = checked_constraint(constraint), checkpoint
+        self.lr_gains = nn.Parameter(torch.zeros(self.iterations), learn_stepsizes)
+        self.mu_gains = nn.Parameter(torch.zeros(self.iterations), learn_stepsizes)
+
+    def _begin(self, sinogram: Tensor, start: Tensor | None) -> Tensor:
+        shape = self.projector.geometry.image_shape
+        blank = sinogram.new_zeros(*sinogram.shape[: -len(shape)], *shape)
+        return blank if start is None else blank + _checks.floating("start", start, shape)
+
+    def _stepsizes(self, k: int, counter: float | Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        lr_gain, mu_gain = (g[k].to(like.dtype).exp() for g in (self.lr_gains, self.mu_gains))
+        return (
+            lr_gain * self.lr * updates.decay(counter, self.lr_power),
+            mu_gain * (self.mu * updates.decay(k, self.mu_power)),
+        )
+
+    def _run(self, iteration: Callable[..., Any], *arguments: Any) -> Any:
+        if self.checkpoint and torch.is_grad_enabled():
+            return checkpoint(iteration, *arguments, use_reentrant=False)
+        return iteration(*arguments)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, lr={self.lr:.3g}, mu={self.mu:.3g}"
+
+
+class UnrolledFIBA(_Unrolled):
+    """So many iterations of FIBA under PowerDecay. Untrained, it gives the optimizer's iterate.
+
+    Args:
+        projector: R.
+        iterations: how many.
+        lr: λ, usually ``projector.norm() ** -2``.
+        mu: μ.
+        prior: a prior, or any network, which is then wrapped in :class:`Denoiser`.
+        constraint: X.
+        data_term: called as ``data_term(projector, sinogram, weights=weights)``.
+        zeta: ζ.
+        lr_power, mu_power, zeta_power: as for PowerDecay.
+        learn_stepsizes: whether each iteration's λ and μ get a trained factor.
+        checkpoint: store only each iteration's inputs, and run it again in the backward pass.
+    """
+
+    def __init__(
+        self,
+        projector: Projector,
+        iterations: int,
+        lr: float,
+        mu: float,
+        *,
+        prior: Prior | nn.Module,
+        constraint: Constraint | None = None,
+        data_term: Callable[..., DataTerm] = LeastSquares,
+        zeta: float = 1e6,
+        lr_power: float = 0.1,
+        mu_power: float = 1.0,
+        zeta_power: float = 0.1,
+        learn_stepsizes: bool = True,
+        checkpoint: bool = False,
+    ) -> None:
+        powers = lr_power, mu_power
+        super().__init__(
+            projector,
+            iterations,
+            lr,
+            mu,
+            prior,
+            constraint,
+            data_term,
+            powers,
+            learn_stepsizes,
+            checkpoint,
+        )
+        self.zeta = _checks.non_negative("zeta", zeta)
+        self.zeta_power = _checks.number("zeta_power", zeta_power)
+
+    def forward(
+        self, sinogram: Tensor, start: Tensor | None = None, *, weights: Tensor | None = None
+    ) -> Tensor:
+        """The last iterate, from ``start`` or from zero."""
+        data = self.data_term(self.projector, sinogram, weights=weights)
+        x = previous = self._begin(data.sinogram, start)
+        t, counter = 1.0, x.new_zeros(())
+        for k in range(self.iterations):
+            x, previous, counter = self._run(self._iteration, data, k, t, x, previous, counter)
+            t, _ = updates.nesterov(t)
+        return x
+
+    def _iteration(
+        self, data: DataTerm, k: int, t: float, x: Tensor, previous: Tensor, counter: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        lr, mu = self._stepsizes(k, counter, x)
+        substeps, _, advances = updates.fiba(
+            x,
+            data._gradient(data._residual(x)),
+            previous,
+            t,
+            lr=lr,
+            mu=mu,
+            zeta=self.zeta * updates.decay(k, self.zeta_power),
+            prior=self.prior,
+            constraint=self.constraint,
+        )
+        return substeps.projected, substeps.descended, counter + advances
+
+
+class UnrolledIIBA(_Unrolled):
+    """So many passes of IIBA under PowerDecay. Untrained, it gives the optimizer's iterate.
+
+    ``subsets``, ``order`` and ``seed`` are those of :class:`Subsets`, and every call takes the
+    subsets in the same orders. The other arguments are those of :class:`UnrolledFIBA`.
+    """
+
+    def __init__(
+        self,
+        projector: Projector,
+        iterations: int,
+        lr: float,
+        mu: float,
+        *,
+        prior: Prior | nn.Module,
+        subsets: int,
+        constraint: Constraint | None = None,
+        data_term: Callable[..., DataTerm] = LeastSquares,
+        order: str = "contiguous",
+        seed: int | None = 0,
+        lr_power: float = 0.5,
+        mu_power: float = 0.6,
+        learn_stepsizes: bool = True,
+        checkpoint: bool = False,
+    ) -> None:
+        powers = lr_power, mu_power
+        super().__init__(
+            projector,
+            iterations,
+            lr,
+            mu,
+            prior,
+            constraint,
+            data_term,
+            powers,
+            learn_stepsizes,
+            checkpoint,
+        )
+        parts = partition(projector.geometry.views, subsets, order)
+        self._views = [
+            slice(int(p[0]), int(p[-1]) + 1, int(p[1] - p[0]) if len(p) > 1 else 1) for p in parts
+        ]
+        self._projectors = [projector.subset(part) for part in parts]
+        self._orders = [pass_order(len(parts), seed, k) for k in range(self.iterations)]
+
+    def forward(
+        self, sinogram: Tensor, start: Tensor | None = None, *, weights: Tensor | None = None
+    ) -> Tensor:
+        """The last iterate, from ``start`` or from zero."""
+        data = self.data_term(self.projector, sinogram, weights=weights)
+        terms = [data._part(*part) for part in zip(self._projectors, self._views, strict=True)]
+        x = self._begin(data.sinogram, start)
+        for k in range(self.iterations):
+            x = self._run(self._pass, terms, k, x)
+        return x
+
+    def _pass(self, terms: list[DataTerm], k: int, x: Tensor) -> Tensor:
+        lr, mu = self._stepsizes(k, k, x)
+        for i in self._orders[k]:
+            x = updates.descend(x, terms[i]._gradient(terms[i]._residual(x)), lr)
+        return updates.finish(x, x, mu, self.prior, self.constraint).projected
