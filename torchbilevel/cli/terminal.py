@@ -34,6 +34,7 @@ class Terminal:
             bar_format=counted if total else "{desc}: {n} iterations [{elapsed}]",
             mininterval=0.2 if sys.stderr.isatty() else 30,
             smoothing=0,
+            delay=0 if total else 0.01,  # which leaves the line free for warnings until work begins
             disable=self._silent or done == total,
         ) as bar:
             yield lambda amount: bar.update(amount if total is None else min(amount, total - bar.n))

@@ -64,7 +64,7 @@ class Simulated(Experiment):
     brightness: Positive = 314.0
     iterations: Count = 400
     lr: Positive = 2.0
-    weights: list[NonNegative] = [100.0, 10.0, 1.5, 1.0, 0.0]
+    weights: list[NonNegative] = Field([100.0, 10.0, 1.5, 1.0, 0.0])
     mus: list[Positive] = Field([10.0, 100.0, 1000.0], min_length=1)
 
 

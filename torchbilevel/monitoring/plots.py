@@ -83,7 +83,7 @@ def grey_limits(image: Tensor | np.ndarray) -> tuple[float, float]:
     values = values[np.isfinite(values)]
     if not values.size:
         return 0.0, 1.0
-    low, high = np.quantile(values, [0.001, 0.999])
+    low, high = np.quantile(values, [0.002, 0.995])
     if low == high:
         low, high = values.min(), values.max()
     return float(low), float(high if high > low else low + 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbilevel import _checks
 from torchbilevel.core import kernels, library
-from torchbilevel.geometry import Geometry, checked_geometry
+from torchbilevel.geometry import FanBeam, Geometry, checked_geometry
 from torchbilevel.projectors import coverage, linear, sparse
 
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycles per bin
@@ -52,6 +52,20 @@ def ramp_response(length: int) -> Tensor:
     return torch.fft.rfft(kernel).real
 
 
+def _overhang(geometry: Geometry) -> tuple[int, int]:
+    """How many bins of a filtered view are used beyond each end of the detector.
+
+    Its negative tails cancel in pixels that some views miss. A fan is cut at the detector, as is
+    usual for its published images, unless that lies to one side of the axis on purpose.
+    """
+    sides = geometry.center, geometry.bins - 1 - geometry.center
+    reach = math.hypot(*geometry.image_shape) / 2 * geometry.pixel_size / geometry.bin_size
+    if isinstance(geometry, FanBeam):
+        reach = max(sides) if coverage.is_offset_scan(geometry) else -math.inf
+    before, after = (math.ceil(min(max(reach - side, 0), 2 * geometry.bins)) for side in sides)
+    return before, after
+
+
 class _FilteredPlan(linear.Plan, kind="fbp"):
     def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
         bins = geometry.bins
@@ -59,9 +73,7 @@ class _FilteredPlan(linear.Plan, kind="fbp"):
         weights = coverage.ray_weights(geometry) * tilts.cos() / geometry.bin_size_at_axis
         self.weights = weights.to(like.dtype).to(like.device)
 
-        # The filtered view is needed on both sides of the axis, also where there is no detector.
-        lopsided = round(2 * geometry.center - (bins - 1)) * coverage.is_offset_scan(geometry)
-        before, after = max(-lopsided, 0), max(lopsided, 0)
+        before, after = _overhang(geometry)
         self.wide = geometry.replace(bins=before + bins + after, center=geometry.center + before)
         self.matrices = sparse.matrices_for(self.wide, like.device)
 

@@ -32,7 +32,7 @@ class _Estimate(NamedTuple):
 def find_center(sinogram: Tensor, angles: Any) -> float:
     """The bin, counted from 0, on which the rotation axis falls. It warns when unsure.
 
-    Where views meet their mirror images, as at the ends of a dense half turn and all through a whole
+    Where views meet their mirror images, at the ends of a dense half turn or all through a whole
     one, they are matched. Otherwise, if there is air on both sides, the views' centres of mass
     are fitted. Failing both, it is the centre with which a small reconstruction succeeds best.
 
@@ -187,9 +187,7 @@ def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
 
     @functools.cache
     def objective(step: int) -> float:
-        trial = coarse(start + step * factor / 2).widened(room)
-        last = solver.last_iterate(trial, settings)
-        return float((last.f0 + weight * trial.prior(last.image)).sum())
+        return solver.trial(coarse(start + step * factor / 2).widened(room), settings)
 
     step = 0
     while (lowest := min(step, step - 1, step + 1, key=objective)) != step:

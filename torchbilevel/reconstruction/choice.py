@@ -16,7 +16,7 @@ _OUTLIER_DEVIATIONS = 2.0
 def choose(
     problem: Problem, given: Settings, progress: Callable[[], object] = lambda: None
 ) -> Settings:
-    """One set of settings for all slices. ``progress`` is called in each iteration of the search."""
+    """The same settings for all slices. Each iteration of the search calls ``progress``."""
     if given.method == "fbp" or not problem.sinograms.any():
         return given
     settings, robust = given, given.data_term != "least-squares"

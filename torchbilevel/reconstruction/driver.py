@@ -31,7 +31,7 @@ Callback = Callable[[int, Tensor], object]
 
 _NON_NEGATIVE = NonNegative()
 _IMAGES_HELD, _SINOGRAMS_HELD = 11, 7
-POOR_MISFIT = 0.8
+POOR_MISFIT = 0.5
 
 
 def reconstruct(

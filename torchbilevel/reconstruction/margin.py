@@ -11,7 +11,7 @@ from torchbilevel.reconstruction.settings import Settings
 
 _SIDE, _MOST_VIEWS = 96, 96
 _AIR, _DEEP = 0.03, 0.2  # shares of the mean view's peak
-_CLEARLY_BETTER = 0.8
+_CLEARLY_BETTER = 0.9
 
 
 def needed_margin(problem: Problem) -> int:
@@ -26,10 +26,8 @@ def needed_margin(problem: Problem) -> int:
         return 0
     weight = measures.noise_weight(coarse, measures.noise(coarse))
     settings = Settings(weight=weight, level=measures.level(coarse), iterations=60)
-    without, with_it = (
-        solver.last_iterate(coarse.widened(m), settings).f0.sum() for m in (0, margin)
-    )
-    return factor * margin if with_it < _CLEARLY_BETTER**2 * without else 0
+    without, with_it = (solver.trial(coarse.widened(m), settings) for m in (0, margin))
+    return factor * margin if with_it < _CLEARLY_BETTER * without else 0
 
 
 def likely_margin(problem: Problem) -> int:

@@ -12,7 +12,7 @@ _LEAST_NOISE = 1e-3  # of the signal: no scan fits square pixels much better tha
 
 
 def rounded(value: float) -> float:
-    """To three digits. Sums differ in their last bits between thread counts, and choices must not."""
+    """To three digits: a sum's last bits depend on the threads, and a choice must not."""
     return float(f"{value:.3g}")
 
 

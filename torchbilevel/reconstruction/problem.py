@@ -1,4 +1,4 @@
-"""A scan with its prior and constraint, and the smaller versions of it on which choices are tried."""
+"""A scan with its prior and constraint, and the smaller versions on which choices are tried."""
 
 import dataclasses
 import math
@@ -14,7 +14,7 @@ from torchbilevel.objectives.priors import Prior
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """``sinograms`` is ``(slices, views, bins)``, and zero wherever ``weights``, of its shape, is."""
+    """``sinograms`` and ``weights`` are ``(slices, views, bins)``. What is masked is zero."""
 
     sinograms: Tensor
     geometry: Geometry

@@ -63,7 +63,8 @@ def best_weight(
             errors.append(judge(x))
             if not math.isfinite(errors[-1]):
                 raise RuntimeError(
-                    "The search for a weight met NaN or infinite values. Check the prior and the constraint."
+                    "The search for a weight diverged to NaN or infinite values. Check the prior's "
+"step and the constraint, and that the data's squares fit their dtype."
                 )
             if octave >= _valley(octaves, errors) + _PATIENCE:
                 break

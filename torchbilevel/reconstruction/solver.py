@@ -31,7 +31,7 @@ _IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}
 
 
 class Iterate(NamedTuple):
-    """An image, with the value of f0 and the stepsizes of the iteration that is about to leave it."""
+    """An image, its f0, and the stepsizes of the iteration that is about to leave it."""
 
     image: Tensor
     f0: Tensor
@@ -46,8 +46,10 @@ def iterates(problem: Problem, settings: Settings, x: Tensor) -> Iterator[Iterat
     return method(problem, settings, x, settings.iterations)
 
 
-def last_iterate(problem: Problem, settings: Settings) -> Iterate:
-    return collections.deque(iterates(problem, settings, problem.blank()), maxlen=1)[0]
+def trial(problem: Problem, settings: Settings) -> float:
+    """The f0 + γ f1 that a run reaches, by which two versions of a problem can be compared."""
+    (last,) = collections.deque(iterates(problem, settings, problem.blank()), maxlen=1)
+    return float((last.f0 + settings.weight * problem.prior(last.image)).sum())
 
 
 def stepsizes(problem: Problem, weight: float, lr: float, longest: float) -> tuple[float, float]:

@@ -116,7 +116,7 @@ def _value(cell: str) -> float:
 
 
 def _is_data(line: str) -> bool:
-    """Whether a line is more than a title: its first or last cell is a number, or is meant as one."""
+    """Whether a line is more than a title: its first or last cell is meant as a number."""
     cells = [cell.strip(" \"'") for cell in re.split(r"[,;\t]", line.strip(",;\t"))]
     if line.lstrip().startswith(("#", "%")):
         return False

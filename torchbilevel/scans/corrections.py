@@ -64,6 +64,12 @@ def stuck_bins(readings: np.ndarray) -> np.ndarray:
     return ~varies & (within[: len(varies)] > 0) & (within[_STUCK_REACH + 1 :] > 0)
 
 
+def failing_bins(values: np.ndarray) -> np.ndarray:
+    """Bins that are unusable far more often than their neighbours, and so cannot be trusted."""
+    lost = (~np.isfinite(values)).sum(0)
+    return lost - scipy.ndimage.median_filter(lost, 5, mode="mirror") > max(len(values) / 10, 3)
+
+
 def repair(values: np.ndarray, *, blank: float = 0.0) -> np.ndarray:
     """Fill NaN and infinite values linearly along the bins, and whole lost views along the views.
 

@@ -9,7 +9,7 @@ from torchbilevel.scans.frames import Contents, Stored
 
 _ROLES = {
     "darks": r"darks?|dark(field|frame|current|end|hst)s?|dk|di|dc|df",
-    "flats": r"flats?|flat(field|frame)s?|whites?|whitefields?|bright|refs?|refhst|ob|openbeam|io|ff",
+    "flats": r"flat(field|frame)?s?|white(field)?s?|bright|refs?|refhst|ob|openbeam|io|ff",
     "angles": r"angles?|thetas?|rotation|rot|omega|phi",
     "frames": r"data|sino|sinos|sinograms?|proj|projs|projections?|tomo|frames|images",
     "after": r"after|post|end|final",

@@ -232,7 +232,7 @@ class Scan:
                 for i in range(raw.shape[1]):
                     dark = 0.0 if darks is None else corrections.average(darks[:, i])
                     values = self._normalized(raw[:, i], [flat[:, i] for flat in flats], dark)
-                    values[:, corrections.stuck_bins(raw[:, i])] = np.nan
+                    values[:, corrections.stuck_bins(raw[:, i]) | corrections.failing_bins(values)] = np.nan
                     found = {"bad": int((~np.isfinite(values)).sum())}
                     found["blank"] = int(found["bad"] == values.size)
                     values = corrections.repair(values, blank=float(intensities))
@@ -305,12 +305,12 @@ class Scan:
         """What was found, as ``torchbilevel info`` shows it."""
         (views, slices, bins), options = self.shape, self.options
         degrees, flats = self.angles.rad2deg(), [str(f.shape[0]) for f in self._flats.values()]
-        beam = f"fan, source to axis {options.source_to_axis}, to detector {options.source_to_detector}"
+        beam = f"fan, {options.source_to_axis} to the axis, {options.source_to_detector} in all"
         facts = {
             "scan": self.path,
             "format": self._format,
             "frames": self._frames.stored.name,
-            "size": f"{views} views, {slices} slices, {bins} bins",
+            "size": f"{views} views, {slices} slice{'s' * (slices > 1)}, {bins} bins",
             "values": f"{options.kind}, {self._frames.stored.dtype.name}",
             "angles": f"{degrees[0]:.6g} to {degrees[-1]:.6g} degrees",
             "flats": " + ".join(flats) + (", following drift" if len(flats) > 1 else "") or "none",
@@ -318,8 +318,8 @@ class Scan:
             "beam": beam if options.source_to_axis else "parallel",
             "bin size": f"{options.bin_size:g} {options.unit}",
         }
-        lines = [f"{name:<9} {value}" for name, value in facts.items()]
-        return "\n".join(lines + [f"{'note':<9} {note}" for note in self.notes])
+        lines = [f"{name:<10} {value}" for name, value in facts.items()]
+        return "\n".join(lines + [f"{'note':<10} {note}" for note in self.notes])
 
     def close(self) -> None:
         self._resources.close()
@@ -333,9 +333,9 @@ class Scan:
 
 def describe_repairs(repairs: collections.Counter[str]) -> str:
     sentences = {
-        "bad": "{:,} dead, saturated, non-positive or non-finite pixels were filled from their neighbours.",
+        "bad": "{:,} dead, saturated or non-finite pixels were filled from their neighbours.",
         "zingers": "{:,} zingers were replaced (--no-zingers).",
-        "blank": "{:,} slices have no usable pixel at all, and are blank. Check the flats and darks.",
+        "blank": "{:,} slices have no usable pixel, and are blank. Check the flats and darks.",
     }
     return " ".join(text.format(repairs[key]) for key, text in sentences.items() if repairs[key])
 

@@ -72,7 +72,7 @@ def stack(paths: Sequence[Path]) -> Stored:
 
 
 def read_folder(folder: Path, taken: Collection[Path]) -> Contents | None:
-    """Sort the TIFFs of a folder and its subfolders by name. ``taken`` are known not to be views."""
+    """Sort the TIFFs of a folder and its subfolders by name. ``taken`` are no views."""
     subfolders = [
         path
         for path in visible(folder.iterdir())

@@ -83,7 +83,7 @@ def dumps(config: Config, record: Record) -> str:
 
 
 def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
-    """Where a request differs from a folder's run. Files are compared by the fingerprint instead."""
+    """Where a request differs from a folder's run. The fingerprint compares the files."""
     found = []
     for key in Config.model_fields.keys() - {
         *PATH_KEYS,

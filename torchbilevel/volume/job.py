@@ -77,7 +77,7 @@ def _begin(
     reporter: Reporter,
     overwrite: bool,
 ) -> Config:
-    """The settings of the run that the folder holds, or of a new one, which are then recorded."""
+    """The settings of the folder's own run, or of a new one, which are then recorded."""
     fingerprint, earlier = scan._fingerprint(), None
     with contextlib.suppress(*(FileExistsError, ValueError) if overwrite else ()):
         earlier = folder.earlier_run(config, fingerprint)
@@ -99,7 +99,7 @@ def _begin(
         )
         folder.begin(resolved, record)
     shown = ("center", "method", "weight", "iterations", "margin")
-    reporter.say("\n".join(f"{k:<9} {v}" for k in shown if (v := getattr(resolved, k)) is not None))
+    reporter.say("\n".join(f"{k:<10} {v}" for k in shown if (v := getattr(resolved, k)) is not None))
     return resolved
 
 

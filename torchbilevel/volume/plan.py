@@ -42,7 +42,7 @@ def check(scan: Scan, config: Config) -> None:
 def resolve(
     scan: Scan, config: Config, scratch: Path, device: torch.device, progress: Callable[[], object]
 ) -> Config:
-    """Fill in what is open. The choice of slices has no say, so a trial slice is like the volume's."""
+    """Fill in what is open. ``slices`` has no say, so that a trial slice is the volume's own."""
     rows = scan._rows(slice(None))
     rows = rows[:: math.ceil(len(rows) / _JUDGED_ROWS)]
     if len(rows) > choice.MOST_SLICES:
@@ -63,7 +63,7 @@ def resolve(
 
 
 def slab_size(scan: Scan, config: Config, device: torch.device, processes: int) -> int:
-    """As many slices as the budget allows. More than 16 are no faster, and a kill would lose more."""
+    """As many slices as fit the budget. More than 16 are no faster, and a kill loses more."""
     if config.memory is not None:
         budget = config.memory * 1e9
     elif device.type == "cuda":

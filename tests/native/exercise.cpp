@@ -1,0 +1,144 @@
+// Runs a build of the core on awkward geometries, without Python: for sanitizers and emulators.
+// Every array has its exact size, and every result is compared with plain line clipping.
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <random>
+#include <vector>
+
+#include "api.h"
+
+namespace {
+
+std::mt19937 generator(0);
+double uniform(double low, double high) {
+  return low + (high - low) * (generator() / 4294967296.0);
+}
+int64_t between(int64_t low, int64_t high) { return low + generator() % (high - low + 1); }
+
+struct Case {
+  TbImages shape;
+  int64_t views, bins;
+  std::vector<double> matrices;
+};
+
+Case random_case(int number) {
+  Case c{{between(1, number % 4 ? 3 : 19), between(1, 75), between(1, 75)}, between(1, 5),
+         between(1, 140), {}};
+  const double ratios[] = {1, 1, 1, 0.4, 1.7, 6, 0.03}, pixel = ratios[number % 7];
+  const double radius = std::hypot(c.shape.rows, c.shape.columns) / 2;
+  const double convergence = number % 3 ? 0 : 1 / (radius * (number % 2 ? 1.01 : 8));
+  const double center = uniform(0.2, 0.8) * c.bins;
+  for (int64_t v = 0; v < c.views; ++v) {
+    const double angle = v == 1 ? 1e-3 : uniform(0, 7);
+    const double cos = v == 2 ? number % 2 : std::cos(angle);
+    const double sin = v == 2 ? 1 - cos : std::sin(angle);
+    const double rows = c.shape.rows, columns = c.shape.columns;
+    const double across[] = {cos, -sin, (rows * sin - columns * cos) / 2};
+    const double depth[] = {-sin * convergence, -cos * convergence,
+                            (columns * sin + rows * cos) / 2 * convergence + 1};
+    for (int i = 0; i < 3; ++i) c.matrices.push_back(across[i] * pixel + center * depth[i]);
+    for (int i = 0; i < 3; ++i) c.matrices.push_back(depth[i]);
+  }
+  return c;
+}
+
+// The length of a x + b y + c = 0 inside the unit square at (x, y).
+double clipped(double a, double b, double c, double x, double y) {
+  const double norm = std::hypot(a, b);
+  const double points[] = {-a * c / (norm * norm) - x, -b * c / (norm * norm) - y};
+  const double speeds[] = {-b / norm, a / norm};
+  double enter = -HUGE_VAL, leave = HUGE_VAL;
+  for (int i = 0; i < 2; ++i) {
+    if (speeds[i] == 0 && (points[i] < 0 || points[i] > 1)) return 0;
+    if (speeds[i] == 0) continue;
+    const double one = -points[i] / speeds[i], other = (1 - points[i]) / speeds[i];
+    enter = std::max(enter, std::min(one, other)), leave = std::min(leave, std::max(one, other));
+  }
+  return std::max(leave - enter, 0.0);
+}
+
+template <class T>
+void compare(const char* name, const char* problem, const std::vector<T>& actual,
+             const std::vector<double>& expected) {
+  double error = 0, size = 0;
+  for (size_t i = 0; i < actual.size(); ++i) {
+    error += std::pow(actual[i] - expected[i], 2), size += std::pow(expected[i], 2);
+  }
+  if (!problem && std::sqrt(error) <= (sizeof(T) == 4 ? 2e-5 : 1e-10) * std::sqrt(size)) return;
+  std::printf("%s is wrong: %s, error %g\n", name, problem ? problem : "", std::sqrt(error / size));
+  std::exit(1);
+}
+
+std::vector<double> variation_steps(std::vector<double> x, const TbImages& shape, bool periodic,
+                                    int steps, double mu) {
+  const int64_t rows = shape.rows, columns = shape.columns;
+  for (int step = 1; step <= steps; ++step) {
+    std::vector<double> next = x;
+    for (int64_t i = 0; i < int64_t(x.size()); ++i) {
+      const int64_t up = i / columns % rows ? i - columns : i + periodic * (rows - 1) * columns;
+      const int64_t left = i % columns ? i - 1 : i + periodic * (columns - 1);
+      const double norm = std::hypot(x[i] - x[up], x[i] - x[left]);
+      for (const int64_t j : {up, left}) {
+        const double push = norm ? mu / step * (x[i] - x[j]) / norm : 0;
+        next[i] -= push, next[j] += push;
+      }
+    }
+    x = next;
+  }
+  return x;
+}
+
+template <class T>
+void check(const Case& c, int number) {
+  const TbContext context{sizeof(T), 1 + number % 5, nullptr, nullptr, 0};
+  const TbScanner scanner{c.views, c.bins, c.matrices.data(), 1};
+  const int64_t pixels = c.shape.rows * c.shape.columns, rays = c.views * c.bins;
+  std::vector<T> x(c.shape.slices * pixels), y(c.shape.slices * rays);
+  for (auto* values : {&x, &y}) {
+    for (T& value : *values) value = T(uniform(0, 1));
+  }
+  std::vector<double> forward(y.size()), backward(x.size());
+  for (int64_t ray = 0; ray < rays; ++ray) {
+    const double* m = &c.matrices[ray / c.bins * 6];
+    const double bin = ray % c.bins;
+    const double a = m[0] - bin * m[3], b = m[1] - bin * m[4], one = m[2] - bin * m[5];
+    for (int64_t i = 0; i < pixels; ++i) {
+      const double column = i % c.shape.columns, row = i / c.shape.columns;
+      if (std::fabs(a * column + b * row + one) > std::fabs(a) + std::fabs(b)) continue;
+      const double length = clipped(a, b, one, column, row);
+      for (int64_t s = 0; s < c.shape.slices; ++s) {
+        forward[s * rays + ray] += length * x[s * pixels + i];
+        backward[s * pixels + i] += length * y[s * rays + ray];
+      }
+    }
+  }
+  std::vector<T> image(x.size()), scratch(x.size()), sinogram(y.size());
+  compare("project", tb_project(&context, &c.shape, &scanner, x.data(), sinogram.data()), sinogram,
+          forward);
+  compare("backproject", tb_backproject(&context, &c.shape, &scanner, y.data(), image.data()),
+          image, backward);
+  const int steps = 1 + number % 11, periodic = number % 2;
+  compare("variation_steps",
+          tb_variation_steps(&context, &c.shape, periodic, steps, 1e-3, x.data(), scratch.data(),
+                             image.data()),
+          image, variation_steps({x.begin(), x.end()}, c.shape, periodic, steps, 1e-3));
+#ifndef CUDA_SHIM
+  std::vector<double> row_sums(c.shape.slices * c.shape.rows);
+  if (tb_interpolate(&context, &c.shape, &scanner, y.data(), image.data())) std::exit(1);
+  if (tb_variation(&context, &c.shape, periodic, x.data(), row_sums.data())) std::exit(1);
+#endif
+}
+
+}  // namespace
+
+int main(int, char** arguments) {
+  const int cases = std::atoi(arguments[1]);
+  for (int number = 0; number < cases; ++number) {
+    const Case c = random_case(number);
+    check<float>(c, number);
+    check<double>(c, number);
+  }
+  std::printf("%d cases agree\n", cases);
+}

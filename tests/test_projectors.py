@@ -1,0 +1,226 @@
+"""The ray tracer's contract, on every backend."""
+
+import functools
+import math
+
+import numpy as np
+import oracles
+import psutil
+import pytest
+import torch
+from helpers import spread
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from oracles import relative_error
+
+import torchbilevel as tb
+from torchbilevel.core import library
+
+TOLERANCES = {torch.float32: 2e-5, torch.float64: 1e-10}
+AWKWARD = [0, 1e-4, 1e-3, 0.011, 0.4, math.pi / 4, math.pi / 2, 2.0, math.pi, -2.4, 3 * math.pi / 2]
+
+
+def fan(angles, bins, distance, **options):
+    return tb.FanBeam(angles, bins, source_to_axis=distance, source_to_detector=1.5 * distance, **options)
+
+
+GEOMETRIES = {
+    "square": tb.ParallelBeam(spread(12), 16),
+    "3 x 5": tb.ParallelBeam(AWKWARD, 7, image_shape=(3, 5)),
+    "one view": tb.ParallelBeam([0.3], 9),
+    "one bin": tb.ParallelBeam(AWKWARD, 1, image_shape=(4, 4)),
+    "one pixel": tb.ParallelBeam(AWKWARD, 3, image_shape=(1, 1)),
+    "past a tile": tb.ParallelBeam(AWKWARD, 141, image_shape=(67, 70), center=61.3),
+    "small pixels": tb.ParallelBeam(AWKWARD, 20, image_shape=(33, 41), pixel_size=0.01, bin_size=0.02),
+    "large pixels": tb.ParallelBeam(AWKWARD, 150, image_shape=(9, 20), pixel_size=7.3),
+    "axis off the detector": tb.ParallelBeam(AWKWARD, 12, image_shape=(40, 40), center=-5),
+    "fan": fan(AWKWARD, 90, 200, image_shape=(70, 66), center=40.2),
+    "fan, source at the corner": fan(AWKWARD, 200, 24.5, image_shape=(30, 38), pixel_size=1.0),
+    "fan, large pixels": fan(AWKWARD, 80, 300, image_shape=(17, 17), pixel_size=2.2),
+}
+dense = functools.cache(oracles.dense_matrix)
+
+
+def check_against_dense(geometry, backend, dtype, slices):
+    projector, matrix = tb.RayProjector(geometry, backend=backend.option), dense(geometry)
+    x = torch.randn(slices, *geometry.image_shape, dtype=dtype)
+    y = torch.randn(slices, *geometry.sinogram_shape, dtype=dtype)
+    forward, backward = projector(x.to(backend.device)), projector.adjoint(y.to(backend.device))
+    assert (forward.dtype, backward.dtype, forward.device.type) == (dtype, dtype, backend.device)
+    for actual, given_, applied in ((forward, x, matrix.T), (backward, y, matrix)):
+        error = np.linalg.norm(actual.flatten(1).cpu().numpy() - given_.flatten(1).numpy() @ applied)
+        # The expected norm for random input, with a floor for rays that only graze a corner.
+        scale = math.sqrt(slices) * max(np.linalg.norm(matrix), geometry.pixel_size)
+        assert error <= TOLERANCES[dtype] * scale
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_matches_the_dense_matrix(backend, name, dtype):
+    check_against_dense(GEOMETRIES[name], backend, dtype, 2)
+
+
+@st.composite
+def geometries(draw):
+    angles = draw(st.lists(st.sampled_from(AWKWARD) | st.floats(0.01, 1.5), min_size=1, max_size=3))
+    bins, shape = draw(st.integers(1, 70)), draw(st.tuples(st.integers(1, 70), st.integers(1, 35)))
+    pixel = draw(st.sampled_from([1.0, 1.0, 0.5, 0.13, 1.41, 3.0]))
+    options = {"image_shape": shape, "pixel_size": pixel, "center": draw(st.integers(0, 4 * bins)) / 4}
+    if distance := draw(st.sampled_from([0, 0, 1.1, 5, 100])):
+        return fan(angles, bins, distance * math.hypot(*shape) * pixel / 2, **options)
+    return tb.ParallelBeam(angles, bins, **options)
+
+
+@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(geometries(), st.sampled_from(list(TOLERANCES)), st.sampled_from([1, 5]))
+def test_any_geometry_matches_the_dense_matrix(backend, geometry, dtype, slices):
+    check_against_dense(geometry, backend, dtype, slices)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_a_ray_along_an_edge_counts_half_for_each_side(backend, dtype):
+    geometry = tb.ParallelBeam(torch.arange(8, dtype=dtype) * math.pi / 2, 3, image_shape=(2, 2))
+    ones = torch.ones(2, 2, dtype=dtype, device=backend.device)
+    assert tb.RayProjector(geometry, backend=backend.option)(ones).tolist() == [[1, 2, 1]] * 8
+
+
+def test_right_angles_give_column_and_row_sums(backend):
+    x = torch.rand(9, 9, device=backend.device)
+    views = tb.RayProjector(tb.ParallelBeam([0, math.pi / 2], 9), backend=backend.option)(x)
+    torch.testing.assert_close(views, torch.stack([x.sum(0), x.sum(1).flip(0)]))
+
+
+@pytest.mark.parametrize("width", [16, 17])
+def test_a_centred_disc_projects_symmetrically(backend, width):
+    axis = torch.arange(width, device=backend.device) - (width - 1) / 2
+    disc = (torch.hypot(axis, axis[:, None]) < 6).float()
+    views = tb.RayProjector(tb.ParallelBeam(spread(7), width), backend=backend.option)(disc)
+    torch.testing.assert_close(views, views.flip(-1))
+
+
+def test_many_views(backend):
+    geometry = tb.ParallelBeam(spread(4097), 8)
+    projector = tb.RayProjector(geometry, backend=backend.option)
+    x = torch.rand(8, 8, dtype=torch.float64, device=backend.device)
+    y = torch.zeros(4097, 8, dtype=torch.float64, device=backend.device)
+    y[::512], matrix = 1, dense(geometry.subset(slice(None, None, 512)))
+    assert relative_error(projector(x)[::512].flatten(), matrix @ x.cpu().numpy().ravel()) < 1e-10
+    assert relative_error(projector.adjoint(y).flatten(), matrix.sum(0)) < 1e-10
+
+
+def test_strides_and_batches_change_nothing(backend):
+    projector = tb.RayProjector(GEOMETRIES["square"], backend=backend.option)
+    for apply, shape in ((projector, (16, 16)), (projector.adjoint, (12, 16))):
+        x = torch.rand(shape[1], 2 * shape[0], device=backend.device).T[::2]
+        expected = apply(x.contiguous())
+        torch.testing.assert_close(apply(x), expected)
+        torch.testing.assert_close(apply(x[None]), expected[None])
+        torch.testing.assert_close(apply(x.expand(3, 2, *shape)), expected.expand(3, 2, -1, -1))
+        assert apply(x.expand(0, 2, *shape)).shape == (0, 2, *expected.shape)
+
+
+@pytest.mark.parametrize("name", ["past a tile", "fan"])
+def test_bits_depend_on_neither_batch_nor_threads(backend, threads, name):
+    if backend.name == "torch":
+        pytest.skip("torch's own sums may")
+    geometry = GEOMETRIES[name].subset([0, 2, 4, 7])
+    projector = tb.RayProjector(geometry, backend="native")
+    for apply, shape in ((projector, geometry.image_shape), (projector.adjoint, geometry.sinogram_shape)):
+        x = torch.randn(21, *shape, device=backend.device)
+        threads(3)
+        together = apply(x)
+        threads(1)
+        assert torch.equal(together, torch.stack([apply(one) for one in x]))
+
+
+def test_subsets(backend):
+    projector = tb.RayProjector(GEOMETRIES["square"], backend=backend.option)
+    x = torch.rand(16, 16, device=backend.device)
+    for views in ([7, 0, 7], slice(1, None, 4), torch.arange(12) > 9, np.array([-1])):
+        torch.testing.assert_close(projector.subset(views)(x), projector(x)[views])
+    with pytest.raises(IndexError, match="below 12"):
+        projector.subset([12])
+    with pytest.raises(ValueError, match="one or more"):
+        projector.subset([])
+
+
+def test_float32_stays_accurate_across_a_large_image():
+    angles = [0.0021, 0.012, 0.7, 1.57]
+    for geometry in (tb.ParallelBeam(angles, 2048), fan(angles, 2048, 4000)):
+        projector, x, y = tb.RayProjector(geometry), torch.randn(2048, 2048), torch.randn(4, 2048)
+        assert relative_error(projector(x), projector(x.double())) < 2e-5
+        assert relative_error(projector.adjoint(y), projector.adjoint(y.double())) < 2e-5
+
+
+def test_a_batch_of_more_than_two_billion_elements():
+    if psutil.virtual_memory().available < 14e9:
+        pytest.skip("it needs 14 GB of free memory")
+    projector = tb.RayProjector(tb.ParallelBeam([0.0], 1024))
+    y = torch.zeros(2049, 1, 1024)
+    y[-1] = torch.rand(1024)
+    x = projector.adjoint(y)
+    assert torch.equal(x[-1], y[-1].expand(1024, -1))
+    torch.testing.assert_close(projector(x), 1024 * y)
+
+
+@pytest.mark.parametrize("geometry", [tb.ParallelBeam(spread(30), 64), fan(spread(30, 6.2), 64, 150)])
+def test_agrees_with_astra_without_any_flip(geometry):
+    astra = pytest.importorskip("astra")
+    angles, half = geometry.angles.numpy() + 0.01, 32 * geometry.pixel_size
+    volume = astra.create_vol_geom(64, 64, -half, half, -half, half)
+    if isinstance(geometry, tb.FanBeam):
+        kind, scanner = "line_fanflat", astra.create_proj_geom("fanflat", 1, 64, angles, 150, 75)
+    else:
+        kind, scanner = "line", astra.create_proj_geom("parallel", 1, 64, angles)
+    peer, x = astra.create_projector(kind, scanner, volume), torch.rand(64, 64)
+    projector, y = tb.RayProjector(geometry.replace(angles=angles)), torch.rand(30, 64)
+    assert relative_error(projector(x), astra.create_sino(x.numpy(), peer)[1]) < 1e-3
+    assert relative_error(projector.adjoint(y), astra.create_backprojection(y.numpy(), peer)[1]) < 1e-3
+
+
+@pytest.mark.parametrize("kind", [tb.RayProjector, tb.FourierProjector])
+def test_norm_is_repeatable_and_just_above_the_svd(kind):
+    geometry, state = tb.ParallelBeam(spread(5), 8), torch.get_rng_state()
+    norm = kind(geometry).norm()
+    assert kind(geometry).norm() == norm
+    assert torch.equal(torch.get_rng_state(), state)
+    matrix = kind(geometry)(torch.eye(64, dtype=torch.float64).view(64, 8, 8)).flatten(1)
+    assert 1 <= norm / torch.linalg.matrix_norm(matrix, 2) <= 1.02
+
+
+def test_memory_stays_flat():
+    def calls(count):
+        for _ in range(count):
+            x = torch.ones(64, 64, requires_grad=True)
+            tb.RayProjector(tb.ParallelBeam(spread(64), 64))(x).sum().backward()
+        return psutil.Process().memory_info().rss
+
+    before = calls(50)
+    assert calls(1000) - before < 8e6
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (torch.ones(5, 3), "Swap its last two axes"),
+        (torch.ones(5), r"end in \(3, 5\)"),
+        (torch.ones(3, 5, dtype=torch.int32), "float32 or float64"),
+        (torch.ones(3, 5, dtype=torch.float16), "float32 or float64"),
+        (np.ones((3, 5)), "torch.as_tensor"),
+    ],
+)
+def test_bad_images(image, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tb.RayProjector(GEOMETRIES["3 x 5"])(image)
+
+
+def test_without_the_core_native_raises_and_auto_warns_once(monkeypatch):
+    geometry, x = tb.ParallelBeam(spread(3), 4), torch.rand(4, 4)
+    monkeypatch.setattr(library, "instruction_sets", tuple)
+    library._warn_once.cache_clear()
+    with pytest.raises(RuntimeError, match="C\\+\\+ compiler"):
+        tb.RayProjector(geometry, backend="native")(x)
+    with pytest.warns(UserWarning, match="much slower") as caught:
+        views = [tb.RayProjector(geometry.replace())(x) for _ in range(2)]
+    assert len(caught) == 1
+    assert relative_error(views[1].flatten(), dense(geometry) @ x.numpy().ravel()) < 1e-6
