@@ -160,7 +160,7 @@ def test_a_batch_of_more_than_two_billion_elements():
     y[-1] = torch.rand(1024)
     x = projector.adjoint(y)
     assert torch.equal(x[-1], y[-1].expand(1024, -1))
-    torch.testing.assert_close(projector(x), 1024 * y)
+    assert relative_error(projector(x), 1024 * y) < 1e-5
 
 
 @pytest.mark.parametrize("geometry", [tb.ParallelBeam(spread(30), 64), fan(spread(30, 6.2), 64, 150)])

@@ -83,6 +83,8 @@ def _range(stop: int) -> Tensor:
 
 
 class _FourierPlan(Plan, kind="fourier"):
+    """Conjugates are physical, because compiled graphs run an operator with lazy ones ignored."""
+
     def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
         self.rows, self.columns = (_Axis(size, float(option)) for size in geometry.image_shape)
         self.margin = self.columns.taps // 2 + 1  # mirrored columns beside the half spectrum
@@ -154,7 +156,7 @@ class _FourierPlan(Plan, kind="fourier"):
         for pixels, grid in self.rows.halves:
             spectrum[:, grid, m:-m] = by_row[:, pixels]
         for margin, mirrored in self._mirrors(spectrum):
-            margin.copy_(mirrored.flip(-1).conj())
+            margin.copy_(mirrored.flip(-1).conj_physical())
         spectrum = torch.fft.fft(spectrum, dim=1)
 
         table = torch.view_as_real(spectrum).movedim(0, 2).reshape(-1, 2 * slices)
@@ -167,7 +169,7 @@ class _FourierPlan(Plan, kind="fourier"):
         slices, m = len(sinograms), self.margin
         padded = sinograms.new_zeros(*sinograms.shape[:-1], self.period)
         padded[..., : self.samples : self.stride] = sinograms
-        views = torch.fft.rfft(padded, norm="forward")[..., :-1] * self.factor.conj()
+        views = torch.fft.rfft(padded, norm="forward")[..., :-1] * self.factor.conj_physical()
         views[..., 1:] *= 2  # irfft counts these twice
         table = (torch.view_as_real(views.flatten(1).T) * self.conjugation).reshape(-1, 2 * slices)
         samples, starts, weights = self._transposed_stencils
@@ -176,7 +178,7 @@ class _FourierPlan(Plan, kind="fourier"):
 
         spectrum = torch.fft.ifft(spectrum.movedim(2, 0), dim=1, norm="forward")
         for margin, mirrored in self._mirrors(spectrum):
-            mirrored += margin.flip(-1).conj()
+            mirrored += margin.flip(-1).conj_physical()
         spectrum[..., (m, -m - 1)] *= 2  # and these once
         by_row = torch.cat([spectrum[:, grid, m:-m] for _, grid in self.rows.halves[::-1]], 1)
         padded = torch.fft.irfft(by_row, self.columns.grid, norm="forward")

@@ -1,0 +1,58 @@
+"""Each measured scan, from one command."""
+
+import tomllib
+
+import numpy as np
+import pytest
+import scipy.io
+from helpers import cli, read_slices
+
+
+def run(tmp_path, *arguments):
+    output = cli("reconstruct", *arguments, "-o", tmp_path)
+    assert "Warning" not in output
+    misfit = float(output.partition("fit the data within ")[2].partition("%")[0])
+    center = tomllib.loads((tmp_path / "settings.toml").read_text())["center"]
+    return center, misfit, next(iter(read_slices(tmp_path).values()))
+
+
+def test_tooth(scans, tmp_path):
+    center, misfit, image = run(tmp_path, scans / "tooth/tooth.h5")
+    assert 295 <= center <= 296.5
+    assert misfit < 2.5
+    assert image[:150].max() < 0.1 * image.max()
+
+
+def test_tiff_stack(scans, tmp_path):
+    center, misfit, _ = run(tmp_path, scans / "dls-tiff-stack", "--slices", "100:104")
+    assert center == pytest.approx(85.8, abs=0.25)
+    assert misfit < 3
+
+
+def test_neutron_sinogram(scans, tmp_path):
+    assert "--angles" in cli("info", scans / "neutron-360", fails=True)
+    center, misfit, _ = run(tmp_path, scans / "neutron-360", "--angles", "0:360:inclusive", "--views", "::2")
+    assert center == pytest.approx(245.3, abs=0.6)  # its opposite views put it from 244.7 to 245.3
+    assert misfit < 5
+
+
+def test_dendrite(scans, tmp_path):
+    center, misfit, image = run(tmp_path, scans / "dendrite-i12", "--binning", 4, "--views", "::2")
+    assert 627.5 <= center <= 629.5
+    assert misfit < 4
+    radius = np.hypot(*np.ogrid[-157:158, -157:158])
+    assert image[(radius > 152) & (radius < 157)].mean() < 1.2 * image[(radius > 130) & (radius < 140)].mean()
+
+
+def test_forty_views_of_the_fan_beam_disc(scans, tmp_path):
+    center, _, image = run(tmp_path, scans / "htc2022/htc2022_ta_full.mat", "--views", "0:720:18")
+    assert center == pytest.approx(279.5, abs=0.3)
+    solid = scipy.io.loadmat(scans / "htc2022/htc2022_ta_full_recon_fbp_seg.mat")["reconFullFbpSeg"]
+    assert ((image[24:-24, 24:-24] > 0.015) == solid).mean() > 0.99
+
+
+def test_the_two_that_hold_no_object(scans):
+    description = cli("info", scans / "diad-k11")
+    assert "3001 views, 22 slices, 26 bins" in description
+    assert "50 + 50, following drift" in description
+    assert "pco1-24888.hdf" in cli("info", scans / "nxtomo-header-only", fails=True)
