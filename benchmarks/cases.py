@@ -126,6 +126,14 @@ SIMULATED = {
     "bricks, 360 views, no noise": lambda: photograph("brick", 360, 0),
 }
 
+FRESH = {
+    "ellipses, 24 views, 3% noise": lambda: ellipses(Phantom.random(11), spread(24), 0.03),
+    "ellipses, 140° in 70 views": lambda: ellipses(Phantom.random(12), spread(70, 2.44), 0.02),
+    "eggs at 160², 400 views, 5% noise": lambda: ellipses(Phantom.eggs(7), spread(400), 0.05, 160),
+    "eggs, 40 views, 0.3% noise": lambda: ellipses(Phantom.eggs(8), spread(40), 0.003),
+    "grass, 90 views": lambda: photograph("grass", 90, 0.005),
+    "moon, 120 views, 3% noise": lambda: photograph("moon", 120, 0.03),
+}
 REAL = {
     "tooth, every 6th view": lambda: real("tooth/tooth.h5", 6, center=295.9),
     "neutron, every 8th view": lambda: real(

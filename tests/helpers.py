@@ -46,7 +46,9 @@ def raw_scan(slices=4, views=40, bins=48, center=None, photons=20000, dark=100):
 def write_exchange(path, arrays, **options):
     with h5py.File(path, "w") as file:
         for name, array in arrays.items():
-            file.create_dataset(f"exchange/{name}", data=array, **options if array.ndim == 3 else {})
+            file.create_dataset(
+                f"exchange/{name}", data=array, **options if array.ndim == 3 else {}
+            )
     return path
 
 
@@ -58,7 +60,9 @@ def cli(*arguments, fails=False):
 
 
 def read_slices(folder):
-    return {path.name: tifffile.imread(path) for path in sorted(Path(folder, "slices").glob("*.tif"))}
+    return {
+        path.name: tifffile.imread(path) for path in sorted(Path(folder, "slices").glob("*.tif"))
+    }
 
 
 def same_slices(one, other):

@@ -54,7 +54,11 @@ def test_a_batch_shares_the_centre_of_its_informative_slices():
 
 def test_it_warns_when_unsure():
     narrow = tb.ParallelBeam(spread(30, 1.5), 64, image_shape=(100, 100))
-    for sinogram, angles in ((torch.randn(40, 64), spread(40)), (torch.zeros(40, 64), spread(40)), (scan(narrow), narrow.angles)):
+    for sinogram, angles in (
+        (torch.randn(40, 64), spread(40)),
+        (torch.zeros(40, 64), spread(40)),
+        (scan(narrow), narrow.angles),
+    ):
         with pytest.warns(UserWarning, match="[Gg]ive the center"):
             tb.find_center(sinogram, angles)
     with pytest.raises(ValueError, match=r"end in \(39, 64\)"):

@@ -81,7 +81,9 @@ def test_a_trial_slice_is_the_volumes_own(scan, done, tmp_path):
 def test_results_are_never_overwritten_unasked(scan, done, tmp_path):
     before, other = stamps(done), write_exchange(tmp_path / "other.h5", raw_scan()[0])
     assert "4 of 4 slices are already done" in cli("reconstruct", scan, "-o", done)
-    assert "smoothness was 1.0 and is now 2.0" in cli("reconstruct", scan, "-o", done, "--smoothness", 2, fails=True)
+    assert "smoothness was 1.0 and is now 2.0" in cli(
+        "reconstruct", scan, "-o", done, "--smoothness", 2, fails=True
+    )
     assert "center was" in cli("reconstruct", scan, "-o", done, "--center", 20, fails=True)
     assert "not those of" in cli("reconstruct", other, "-o", done, fails=True)
     cli("reconstruct", scan, "-o", done, "--overwrite", "--angles", "missing.txt", fails=True)
@@ -93,20 +95,51 @@ def test_overwrite_replaces_only_results(scan, tmp_path):
     for name in ("slices/slice_00009.tif", "slices/mine.txt"):
         (tmp_path / name).write_text("old")
     assert "no settings.toml" in cli("reconstruct", scan, "-o", tmp_path, fails=True)
-    cli("reconstruct", scan, "-o", tmp_path, "--overwrite", "--method", "fbp", "--slices", "1", "--center", 25)
-    assert sorted(path.name for path in (tmp_path / "slices").iterdir()) == ["mine.txt", "slice_00001.tif"]
-    assert "center was 25.0 and is now automatic" in cli("reconstruct", scan, "-o", tmp_path, fails=True)
+    cli(
+        "reconstruct",
+        scan,
+        "-o",
+        tmp_path,
+        "--overwrite",
+        "--method",
+        "fbp",
+        "--slices",
+        "1",
+        "--center",
+        25,
+    )
+    assert sorted(path.name for path in (tmp_path / "slices").iterdir()) == [
+        "mine.txt",
+        "slice_00001.tif",
+    ]
+    assert "center was 25.0 and is now automatic" in cli(
+        "reconstruct", scan, "-o", tmp_path, fails=True
+    )
 
 
 def test_pixel_sizes_binning_and_the_hdf5_volume(scan, done, tmp_path):
-    cli("reconstruct", scan, "-o", tmp_path, "--hdf5", "--bin-size", 0.25, "--unit", "um", "--binning", 2)
+    cli(
+        "reconstruct",
+        scan,
+        "-o",
+        tmp_path,
+        "--hdf5",
+        "--bin-size",
+        0.25,
+        "--unit",
+        "um",
+        "--binning",
+        2,
+    )
     slices = read_slices(tmp_path)
     with tifffile.TiffFile(tmp_path / "slices/slice_00002.tif") as file:
         assert (file.pages[0].resolution, file.imagej_metadata["unit"]) == ((2, 2), "um")
     with h5py.File(tmp_path / "volume.h5") as file:
         assert np.array_equal(file["volume"], list(slices.values()))
         assert file["volume"].attrs["element_size_um"].tolist() == [0.5] * 3
-    assert tomllib.loads((tmp_path / "settings.toml").read_text())["center"] == pytest.approx(25.2, abs=0.3)
+    assert tomllib.loads((tmp_path / "settings.toml").read_text())["center"] == pytest.approx(
+        25.2, abs=0.3
+    )
     fine = np.mean(list(read_slices(done).values())[:2])
     assert slices["slice_00000.tif"].mean() == pytest.approx(4 * fine, 0.05)
 
@@ -132,5 +165,7 @@ def test_bad_input_gets_one_message(scan, tmp_path, arguments, message):
 
 
 def test_the_input_cannot_be_the_output(done, tmp_path):
-    assert "would change" in cli("reconstruct", done / "slices", "-o", done, "--overwrite", fails=True)
+    assert "would change" in cli(
+        "reconstruct", done / "slices", "-o", done, "--overwrite", fails=True
+    )
     assert "does not exist" in cli("info", tmp_path / "nothing.h5", fails=True)

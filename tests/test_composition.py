@@ -33,7 +33,9 @@ def linear(function, shape, result, matrix=None):
 
 
 def variation(x):
-    down, across = (x.flatten(-2) @ torch.tensor(d).T.to(x.dtype) for d in oracles.difference_matrices(4, 4))
+    down, across = (
+        x.flatten(-2) @ torch.tensor(d).T.to(x.dtype) for d in oracles.difference_matrices(4, 4)
+    )
     return (down**2 + across**2).sqrt().sum(-1)
 
 
@@ -61,7 +63,11 @@ def haar_step(x):
 @functools.cache
 def parts():
     """By name: the part, a plain version of it, and its input's shape."""
-    ray, fourier, dense = tb.RayProjector(GEOMETRY), tb.FourierProjector(GEOMETRY), oracles.dense_matrix(GEOMETRY)
+    ray, fourier, dense = (
+        tb.RayProjector(GEOMETRY),
+        tb.FourierProjector(GEOMETRY),
+        oracles.dense_matrix(GEOMETRY),
+    )
     project = linear(ray, (4, 4), (3, 4), dense)[1]
 
     def fit(data, penalty):
@@ -73,7 +79,9 @@ def parts():
     return {
         "ray": (ray, project, (4, 4)),
         "ray adjoint": linear(ray.adjoint, (3, 4), (4, 4), dense.T.copy()),
-        "fan, pure torch": linear(tb.RayProjector(FAN, backend="torch"), (4, 4), (3, 4), oracles.dense_matrix(FAN)),
+        "fan, pure torch": linear(
+            tb.RayProjector(FAN, backend="torch"), (4, 4), (3, 4), oracles.dense_matrix(FAN)
+        ),
         "fourier": linear(fourier, (4, 4), (3, 4)),
         "fourier adjoint": linear(fourier.adjoint, (3, 4), (4, 4)),
         "fbp": linear(functools.partial(tb.fbp, geometry=GEOMETRY), (3, 4), (4, 4)),
@@ -82,7 +90,11 @@ def parts():
         "huber": fit(tb.Huber(ray, SINOGRAM, delta=0.5), huber),
         "l1": fit(tb.L1(ray, SINOGRAM), torch.abs),
         "tv": (tb.TotalVariation(), variation, (4, 4)),
-        "tv step": (functools.partial(tb.TotalVariation(steps=2).step, mu=0.1), variation_step, (4, 4)),
+        "tv step": (
+            functools.partial(tb.TotalVariation(steps=2).step, mu=0.1),
+            variation_step,
+            (4, 4),
+        ),
         "haar": (tb.WaveletL1(), lambda x: haar(x)[0].abs().sum(-1), (4, 4)),
         "haar step": (functools.partial(tb.WaveletL1().step, mu=0.1), haar_step, (4, 4)),
     }
@@ -144,7 +156,10 @@ def test_pickle_deepcopy_and_to(part):
 
 def test_compile_with_inductor():
     """One graph for all parts, because each compilation takes many seconds."""
-    inputs = [torch.randn(2, *shape, dtype=torch.float64, requires_grad=True) for *_, shape in parts().values()]
+    inputs = [
+        torch.randn(2, *shape, dtype=torch.float64, requires_grad=True)
+        for *_, shape in parts().values()
+    ]
     ours, plain = ([entry[i] for entry in parts().values()] for i in (0, 1))
 
     def run(functions, inputs):
@@ -181,7 +196,9 @@ class Scaled(torch.nn.Module):
     def __init__(self, which):
         super().__init__()
         self.functions = [entry[which] for entry in parts().values()]
-        self.modules_ = torch.nn.ModuleList(f for f in self.functions if isinstance(f, torch.nn.Module))
+        self.modules_ = torch.nn.ModuleList(
+            f for f in self.functions if isinstance(f, torch.nn.Module)
+        )
         self.scales = torch.nn.Parameter(torch.ones(len(parts()), 4, dtype=torch.float64))
 
     def forward(self, rank):
@@ -203,8 +220,19 @@ def one_rank():
 
 
 def test_distributed_data_parallel():
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1", __file__]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=ROOT, env=os.environ)
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+        __file__,
+    ]
+    result = subprocess.run(
+        command, capture_output=True, text=True, timeout=300, cwd=ROOT, env=os.environ
+    )
     assert result.stdout.count("the gradients agree") == 2, result.stderr
 
 

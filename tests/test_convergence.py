@@ -28,7 +28,9 @@ def optimum():
     x = cvxpy.Variable(64, nonneg=True)
     assert cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(A @ x - B))).solve() < 1e-6
     differences = cvxpy.vstack([d @ x for d in oracles.difference_matrices(8, 8)])
-    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum(cvxpy.norm(differences, axis=0))), [A @ x == B])
+    problem = cvxpy.Problem(
+        cvxpy.Minimize(cvxpy.sum(cvxpy.norm(differences, axis=0))), [A @ x == B]
+    )
     return problem.solve(), x.value.reshape(8, 8)
 
 
@@ -77,7 +79,9 @@ def solve(method, bilevel):
     return relative_error(x, optimum()[1])
 
 
-@pytest.mark.parametrize("method", ["FIBA", "IIBA", "subgradient", "heavy ball", "aggregated", "proximal"])
+@pytest.mark.parametrize(
+    "method", ["FIBA", "IIBA", "subgradient", "heavy ball", "aggregated", "proximal"]
+)
 def test_a_bilevel_method_nears_the_optimum_and_its_twin_does_not(method):
     assert solve(method, bilevel=True) < 0.06
     assert solve(method, bilevel=False) > 0.2
@@ -87,7 +91,11 @@ def certified(method, epsilon0, epsilon1):
     data, x = start(tb.L1 if method == "IIBA" else tb.LeastSquares)
     options = {"epsilon0": epsilon0, "epsilon1": epsilon1, "distance": 6.0, "f1_range": 20.0}
     if method == "FIBA":
-        optimizer, terms, powers = tb.optim.FIBA([x], 1 / L, 0.02, zeta=1.0, **OPTIONS), [data], {"mu_power": 0.5}
+        optimizer, terms, powers = (
+            tb.optim.FIBA([x], 1 / L, 0.02, zeta=1.0, **OPTIONS),
+            [data],
+            {"mu_power": 0.5},
+        )
     else:
         optimizer = tb.optim.IIBA([x], 0.01, 0.01, subsets=3, **OPTIONS)
         terms, powers = tb.optim.Subsets(data, 3), {"lr_power": 0.5, "mu_power": 0.6}
@@ -121,4 +129,8 @@ def test_the_procedure_ends_with_an_iterate_within_its_promise(method, epsilons)
 
 def test_discrepancy_waits_for_every_image():
     stop = tb.optim.Discrepancy(2.0)
-    assert [stop(f0) for f0 in (2.0, torch.tensor([1.0, 3.0]), float("nan"))] == [True, False, False]
+    assert [stop(f0) for f0 in (2.0, torch.tensor([1.0, 3.0]), float("nan"))] == [
+        True,
+        False,
+        False,
+    ]

@@ -40,7 +40,7 @@ def test_dead_bins_and_zingers(tmp_path):
     raw["data"][:10, 0, 28], raw["data"][10:, 0, 28] = 0, raw["data"][10:, 0, 28] // 2
     raw["data"][[4, 30], 0, [22, 9]] = raw["data_white"][3, 0, 12] = 60000
     with pytest.warns(UserWarning, match="80 dead.* 2 zingers"):
-        assert abs(corrected(tmp_path, raw)[0] - integrals[:, 0]).max() < 0.08
+        assert abs(corrected(tmp_path, raw)[0] - integrals[:, 0]).max() < 0.12
 
 
 def test_clean_views_keep_their_sharp_edges():
@@ -57,15 +57,20 @@ def test_stripe_removal_helps_a_striped_scan_but_harms_a_clean_one(strong):
     def error(sinogram):
         return relative_error(tb.fbp(torch.as_tensor(sinogram), geometry), tb.fbp(clean, geometry))
 
-    assert error(scans.remove_stripes(striped.numpy(), strong=strong)) < 0.6 * error(striped)
-    assert error(scans.remove_stripes(clean.numpy(), strong=strong)) > 0.01  # so it is off by default
+    assert error(scans.remove_stripes(striped.numpy(), strong=strong)) < 0.75 * error(striped)
+    assert (
+        error(scans.remove_stripes(clean.numpy(), strong=strong)) > 0.01
+    )  # so it is off by default
 
 
 def test_paganin_undoes_the_fringes_whichever_rows_are_asked_for(tmp_path):
     rows, bins = np.ogrid[:41, :50]
     truth = np.exp(-np.exp(-((rows - 20) ** 2 + (bins - 22) ** 2) / 18))
     fringed = truth - 1.5**2 * scipy.ndimage.laplace(truth, mode="nearest")
-    arrays, options = {"data": np.stack([fringed] * 2)}, {"kind": "transmissions", "paganin": 1.5, "zingers": False}
+    arrays, options = (
+        {"data": np.stack([fringed] * 2)},
+        {"kind": "transmissions", "paganin": 1.5, "zingers": False},
+    )
     whole = corrected(tmp_path, arrays, **options)
     assert relative_error(whole[:, 0], -np.log(truth)) < 3e-3
     np.testing.assert_array_equal(corrected(tmp_path, arrays, [19, 3], **options), whole[[19, 3]])

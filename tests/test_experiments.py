@@ -24,22 +24,32 @@ def test_the_shipped_configs_load(path):
 
 def test_smooth(tmp_path):
     rows, figures = run(tmp_path, "experiment = 'smooth'\nsize = 64\nviews = 20\niterations = 40")
-    assert figures == {"phase-plane-haar", "phase-plane-tv", "f0-by-iteration", "images", "profiles"}
+    assert figures == {
+        "phase-plane-haar",
+        "phase-plane-tv",
+        "f0-by-iteration",
+        "images",
+        "profiles",
+    }
     assert float(rows["FIBA-TV"]["TV there"]) < float(rows["FISTA"]["TV there"])
     assert configs.load(tmp_path / "out/config.toml") == configs.load(tmp_path / "config.toml")
-    assert "--overwrite" in cli("experiment", tmp_path / "config.toml", "-o", tmp_path / "out", fails=True)
+    assert "--overwrite" in cli(
+        "experiment", tmp_path / "config.toml", "-o", tmp_path / "out", fails=True
+    )
 
 
 def test_incremental_on_a_named_scan(tmp_path):
     scan = write_exchange(tmp_path / "scan.h5", raw_scan()[0])
-    text = "experiment = 'incremental'\nsubsets = [1, 4]\npasses = 15\nalphas = [0.2, 0.8]\nepsilons = [0.5]"
+    text = "experiment = 'incremental'\nsubsets = [1, 4]\npasses = 15\nalphas = [0.2, 0.8]"
     rows, figures = run(tmp_path, text + "\n[scan]\nviews = '::2'", "--scan", scan)
     assert figures == {"f0-by-time", "phase-plane", "images"}
     assert float(rows["INC-4"]["least f0"]) < float(rows["INC-1"]["least f0"])
 
 
 def test_simulated_agrees_with_an_independent_implementation(tmp_path):
-    rows, _ = run(tmp_path, "experiment = 'simulated'\niterations = 40\nweights = [1.5, 0]\nmus = [10]")
+    rows, _ = run(
+        tmp_path, "experiment = 'simulated'\niterations = 40\nweights = [1.5, 0]\nmus = [10]"
+    )
     errors = [float(row["best error"]) for row in rows.values()]
     assert errors == pytest.approx([0.365, 0.429, 0.335], abs=0.015)
 

@@ -19,7 +19,9 @@ SCANS = {
     "whole turn": tb.ParallelBeam(-spread(181, TURN), 64, bin_size=0.02, center=30.2),
     "270 degrees": tb.ParallelBeam(spread(140, 0.75 * TURN), 64, bin_size=0.02),
     "uneven": tb.ParallelBeam(UNEVEN, 64, bin_size=0.02),
-    "axis near the edge": tb.ParallelBeam(spread(200, TURN), 40, image_shape=(64, 64), bin_size=0.02, center=8.4),
+    "axis near the edge": tb.ParallelBeam(
+        spread(200, TURN), 40, image_shape=(64, 64), bin_size=0.02, center=8.4
+    ),
     "fan": tb.FanBeam(spread(200, TURN), 64, center=33.1, **FAN),
     "short fan": tb.FanBeam(1 + spread(150, math.pi + 0.85), 64, **FAN),
 }
@@ -27,7 +29,9 @@ SCANS = {
 
 def reconstruct_blob(geometry, **options):
     image, sinogram = oracles.gaussian(geometry, 0.1, -0.06, 0.08)
-    return tb.fbp(torch.tensor(sinogram), geometry, **options).numpy()[8:-8, 8:-8], image[8:-8, 8:-8]
+    return tb.fbp(torch.tensor(sinogram), geometry, **options).numpy()[8:-8, 8:-8], image[
+        8:-8, 8:-8
+    ]
 
 
 @pytest.mark.parametrize("name", SCANS)
@@ -43,7 +47,9 @@ def test_every_backend_agrees(backend):
 
 
 def test_a_repeated_end_counts_once():
-    ends, plain = (tb.ParallelBeam(a, 64, bin_size=0.02) for a in (np.linspace(0, math.pi, 5), spread(4)))
+    ends, plain = (
+        tb.ParallelBeam(a, 64, bin_size=0.02) for a in (np.linspace(0, math.pi, 5), spread(4))
+    )
     assert relative_error(reconstruct_blob(ends)[0], reconstruct_blob(plain)[0]) < 1e-6
 
 

@@ -47,7 +47,10 @@ def test_the_tolerance_holds_against_direct_sums(tolerance):
     expected = []
     for angle in ANGLES:
         u, v = frequency * np.cos(angle), frequency * np.sin(angle)
-        across, down = np.exp(-2j * np.pi * np.outer(u, axis)), np.exp(2j * np.pi * np.outer(v, axis))
+        across, down = (
+            np.exp(-2j * np.pi * np.outer(u, axis)),
+            np.exp(2j * np.pi * np.outer(v, axis)),
+        )
         spectrum = np.einsum("kr,rc,kc->k", down, image, across) * np.sinc(u) * np.sinc(v)
         waves = np.exp(2j * np.pi * np.outer(np.arange(32) - 14.2, frequency))
         expected.append((waves @ spectrum).real / period)
@@ -72,7 +75,9 @@ def test_fiba_runs_on_it():
     sinogram, geometry, truth = head()
     data = tb.LeastSquares(tb.FourierProjector(geometry), sinogram)
     x = torch.zeros(64, 64, requires_grad=True)
-    optimizer = tb.optim.FIBA([x], 1 / data.lipschitz(), 0.03, prior=tb.TotalVariation(), constraint=tb.NonNegative())
+    optimizer = tb.optim.FIBA(
+        [x], 1 / data.lipschitz(), 0.03, prior=tb.TotalVariation(), constraint=tb.NonNegative()
+    )
     scheduler = tb.optim.PowerDecay(optimizer)
     for _ in range(80):
         optimizer.zero_grad()

@@ -44,7 +44,9 @@ def test_a_loop_is_logged_exactly_and_with_no_extra_projection(tmp_path):
 
 def test_the_phase_plane_shows_the_neighbouring_runs(tmp_path, monkeypatch):
     drawn = []
-    monkeypatch.setattr(tb.monitoring.plots, "phase_plane", lambda runs: drawn.append(runs) or phase_plane(runs))
+    monkeypatch.setattr(
+        tb.monitoring.plots, "phase_plane", lambda runs: drawn.append(runs) or phase_plane(runs)
+    )
     run(tmp_path / "one"), run(tmp_path / "two")
     assert list(drawn[-1]) == ["one", "two"]
 

@@ -28,7 +28,9 @@ def exercise(folder, source, flags, cases, compiler="g++", runner=()):
             pytest.skip(f"{tool} is not installed")
     common = ["-std=c++17", "-O1", "-ffp-contract=off", "-I", CSRC, "-o", folder / "exercise"]
     subprocess.run([compiler, *common, *flags, source, NATIVE / "exercise.cpp"], check=True)
-    return subprocess.run([*runner, folder / "exercise", str(cases)], capture_output=True, text=True)
+    return subprocess.run(
+        [*runner, folder / "exercise", str(cases)], capture_output=True, text=True
+    )
 
 
 @pytest.mark.parametrize("name", library.instruction_sets())
@@ -39,7 +41,9 @@ def test_cpu_kernels_are_clean_under_sanitizers(tmp_path, name):
 
 def test_neon_under_emulation(tmp_path):
     flags, tools = [*FLAGS["neon"], "-static"], ("aarch64-linux-gnu-g++", ["qemu-aarch64"])
-    assert exercise(tmp_path, CSRC / "cpu/library.cpp", flags, 42, *tools).stdout == "42 cases agree\n"
+    assert (
+        exercise(tmp_path, CSRC / "cpu/library.cpp", flags, 42, *tools).stdout == "42 cases agree\n"
+    )
 
 
 def test_cuda_kernels_are_clean_under_sanitizers(tmp_path):
@@ -51,10 +55,17 @@ def test_cuda_kernels_are_clean_under_sanitizers(tmp_path):
     ("file", "removed", "flags", "complaint"),
     [
         ("project.cuh", "__syncthreads();  // the tile is loaded", [], "project is wrong"),
-        ("backproject.cuh", "x < tile.columns && ", ["-fsanitize=address"], "AddressSanitizer|is wrong"),
+        (
+            "backproject.cuh",
+            "x < tile.columns && ",
+            ["-fsanitize=address"],
+            "AddressSanitizer|is wrong",
+        ),
     ],
 )
-def test_the_shim_notices_a_missing_barrier_or_bounds_test(tmp_path, file, removed, flags, complaint):
+def test_the_shim_notices_a_missing_barrier_or_bounds_test(
+    tmp_path, file, removed, flags, complaint
+):
     broken = shutil.copytree(CSRC, tmp_path / "csrc") / "cuda"
     text = (broken / file).read_text()
     assert text.count(removed) == 1
@@ -71,12 +82,16 @@ def shim(cuda_shim, monkeypatch):
 
 
 def test_cuda_results_depend_on_neither_thread_order_nor_grid(shim):
-    geometry = tb.FanBeam(spread(70), 150, source_to_axis=99, source_to_detector=150, image_shape=(33, 70))
+    geometry = tb.FanBeam(
+        spread(70), 150, source_to_axis=99, source_to_detector=150, image_shape=(33, 70)
+    )
     projector, x, results = tb.RayProjector(geometry), torch.rand(2, 33, 70), []
     for order, blocks in ((0, 1), (1, 2), (2, 2**30)):
         shim.shim_configure(order, blocks, 0)
         results.append((projector.adjoint(projector(x)), tb.TotalVariation(steps=7).step(x, 0.01)))
-    assert all(torch.equal(a, b) for result in results for a, b in zip(result, results[0], strict=True))
+    assert all(
+        torch.equal(a, b) for result in results for a, b in zip(result, results[0], strict=True)
+    )
 
 
 def test_a_launch_error_becomes_an_exception(shim):

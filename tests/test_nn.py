@@ -29,22 +29,35 @@ def sinograms(count=2):
 
 
 def network():
-    return nn.Sequential(nn.Conv2d(1, 3, 3, padding=1), nn.Tanh(), nn.Conv2d(3, 1, 3, padding=1)).double()
+    return nn.Sequential(
+        nn.Conv2d(1, 3, 3, padding=1), nn.Tanh(), nn.Conv2d(3, 1, 3, padding=1)
+    ).double()
 
 
 @pytest.mark.parametrize(
     ("kind", "options"),
-    [("FIBA", {}), ("FIBA", {"zeta": 0.15}), ("IIBA", {}), ("IIBA", {"order": "interleaved", "seed": 3})],
+    [
+        ("FIBA", {}),
+        ("FIBA", {"zeta": 0.15}),
+        ("IIBA", {}),
+        ("IIBA", {"order": "interleaved", "seed": 3}),
+    ],
 )
 @pytest.mark.parametrize("data_term", [tb.LeastSquares, tb.Huber])
 def test_untrained_it_gives_the_optimizers_iterate(kind, options, data_term):
     b, start, weights = sinograms(), torch.rand(2, 12, 12, dtype=torch.float64), torch.rand(7, 12)
     model, x = unrolled(kind, 9, data_term=data_term, **options), start.clone().requires_grad_()
-    data, shared = data_term(R, b, weights=weights), {"prior": model.prior, "constraint": model.constraint}
+    data, shared = (
+        data_term(R, b, weights=weights),
+        {"prior": model.prior, "constraint": model.constraint},
+    )
     if kind == "FIBA":
         optimizer, terms, powers = tb.optim.FIBA([x], LR, 0.05, **shared, **options), [data], {}
     else:
-        optimizer, terms = tb.optim.IIBA([x], LR, 0.05, subsets=3, **shared), tb.optim.Subsets(data, 3, **options)
+        optimizer, terms = (
+            tb.optim.IIBA([x], LR, 0.05, subsets=3, **shared),
+            tb.optim.Subsets(data, 3, **options),
+        )
         powers = {"lr_power": 0.5, "mu_power": 0.6}
     scheduler = tb.optim.PowerDecay(optimizer, **powers)
     for _ in range(9):
@@ -65,7 +78,9 @@ def test_gradients_reach_the_sinogram_the_stepsizes_and_the_weights(kind, prior)
 
     inputs = (sinograms(1).requires_grad_(), *values)
     assert torch.autograd.gradcheck(run, inputs, eps=1e-8, atol=1e-4, fast_mode=True)
-    assert all(gradient.any() for gradient in torch.autograd.grad(run(*inputs).square().sum(), inputs))
+    assert all(
+        gradient.any() for gradient in torch.autograd.grad(run(*inputs).square().sum(), inputs)
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -124,7 +139,10 @@ def test_phantoms_agree_with_their_closed_form():
     fan = tb.FanBeam(spread(9, 6), 128, source_to_axis=300, source_to_detector=500, center=60)
     for geometry in (head(128)[1], fan):
         for phantom in (Phantom.shepp_logan(), Phantom.eggs(), Phantom.random(5)):
-            exact, traced = phantom.sinogram(geometry), tb.RayProjector(geometry)(phantom.image(geometry))
+            exact, traced = (
+                phantom.sinogram(geometry),
+                tb.RayProjector(geometry)(phantom.image(geometry)),
+            )
             assert (traced - exact).norm() < 0.03 * exact.norm()
             assert phantom.image(geometry).min() >= 0
     assert float((add_noise(exact, 0.1) - exact).norm() / exact.norm()) == pytest.approx(0.1, 0.1)

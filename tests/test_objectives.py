@@ -46,7 +46,9 @@ def test_data_terms(name):
     assert relative_error(data(x), (weights.numpy() * penalty(residual)).sum((1, 2))) < 1e-12
     torch.testing.assert_close(data.subset([5, 0, 3])(x) + data.subset([1, 2, 4, 6])(x), data(x))
     assert torch.autograd.gradcheck(data, x)
-    torch.testing.assert_close(data._gradient(data._residual(x)), torch.autograd.grad(data(x).sum(), x)[0])
+    torch.testing.assert_close(
+        data._gradient(data._residual(x)), torch.autograd.grad(data(x).sum(), x)[0]
+    )
 
 
 def test_hubers_default_is_the_norm_of_the_whole_sinogram():
@@ -86,7 +88,9 @@ def test_priors_treat_each_image_alone_and_step_downhill(name):
     assert values.shape == (4, 3)
     assert torch.equal(x, before)
     assert (prior(stepped) < values).all()
-    torch.testing.assert_close((prior(x[2, 1]), prior.step(x[2, 1], 0.01)), (values[2, 1], stepped[2, 1]))
+    torch.testing.assert_close(
+        (prior(x[2, 1]), prior.step(x[2, 1], 0.01)), (values[2, 1], stepped[2, 1])
+    )
     torch.testing.assert_close(prior.step(x, 0.0), x)
     with pytest.raises(ValueError, match="negative"):
         prior.step(x, -1.0)
@@ -103,14 +107,20 @@ def test_priors_are_finite_on_flat_images(name):
 
 
 @settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from([(1, 1), (1, 9), (2, 2), (7, 1), (5, 17), (70, 9), (6, 60)]), st.integers(1, 11), st.booleans())
+@given(
+    st.sampled_from([(1, 1), (1, 9), (2, 2), (7, 1), (5, 17), (70, 9), (6, 60)]),
+    st.integers(1, 11),
+    st.booleans(),
+)
 def test_total_variation_matches_the_formulas(backend, shape, steps, periodic):
     prior, x = tb.TotalVariation(steps=steps, periodic=periodic), doubles(*shape)
     expected = oracles.total_variation_steps(x.numpy(), 0.01, steps, periodic)
     for dtype, tolerance in ((torch.float64, 1e-12), (torch.float32, 1e-5)):
         image = x.to(backend.device, dtype)
         assert relative_error(prior.step(image, 0.01), expected) < tolerance
-        assert float(prior(image)) == pytest.approx(oracles.total_variation(x.numpy(), periodic), tolerance)
+        assert float(prior(image)) == pytest.approx(
+            oracles.total_variation(x.numpy(), periodic), tolerance
+        )
 
 
 def test_flat_parts_add_nothing_to_the_subgradient(backend):
@@ -122,8 +132,12 @@ def test_flat_parts_add_nothing_to_the_subgradient(backend):
 
 def test_the_prox_of_total_variation():
     x, y = doubles(6, 7), cvxpy.Variable(42)
-    variation = cvxpy.sum(cvxpy.norm(cvxpy.vstack([d @ y for d in oracles.difference_matrices(6, 7)]), axis=0))
-    cvxpy.Problem(cvxpy.Minimize(0.2 * variation + cvxpy.sum_squares(y - x.numpy().ravel()) / 2)).solve()
+    variation = cvxpy.sum(
+        cvxpy.norm(cvxpy.vstack([d @ y for d in oracles.difference_matrices(6, 7)]), axis=0)
+    )
+    cvxpy.Problem(
+        cvxpy.Minimize(0.2 * variation + cvxpy.sum_squares(y - x.numpy().ravel()) / 2)
+    ).solve()
     assert relative_error(tb.TotalVariation().prox(x, 0.2).flatten(), y.value) < 2e-3
 
 
@@ -133,7 +147,9 @@ def test_the_wavelet_step_is_the_exact_prox(wavelet, shape):
     from torchbilevel.objectives.wavelet import _analyse
 
     prior, x, size = tb.WaveletL1(wavelet), doubles(*shape), math.prod(shape)
-    rows = _analyse(torch.eye(size).double().view(size, *shape), wavelet, prior._depth(x)).flatten(1).T
+    rows = (
+        _analyse(torch.eye(size).double().view(size, *shape), wavelet, prior._depth(x)).flatten(1).T
+    )
     assert relative_error(rows @ rows.T, np.eye(size)) < 1e-12
     coefficients = rows @ x.flatten()
     torch.testing.assert_close(prior(x), coefficients.abs().sum())

@@ -99,7 +99,9 @@ def test_fista_is_beck_and_teboulles():
 
 def test_heavy_ball():
     parameter, x, last = image(), START, START
-    optimizer = tb.optim.ThreeStep([parameter], LR, 0.01, operator=tb.optim.HeavyBall(-5), **OPTIONS)
+    optimizer = tb.optim.ThreeStep(
+        [parameter], LR, 0.01, operator=tb.optim.HeavyBall(-5), **OPTIONS
+    )
     for _ in range(10):
         x, last = np.maximum(prior_step(x - LR * (A.T @ (A @ x - B) - 5 * (x - last)), 0.01), 0), x
         iterate(optimizer, parameter, [term()])
@@ -109,7 +111,10 @@ def test_heavy_ball():
 def test_subsets_are_shuffled_from_the_seed_with_each_view_once_a_pass():
     def passes(seed):
         subsets = tb.optim.Subsets(term(), 3, seed=seed)
-        return [[a for part in subsets for a in part.projector.geometry.angles.tolist()] for _ in range(6)]
+        return [
+            [a for part in subsets for a in part.projector.geometry.angles.tolist()]
+            for _ in range(6)
+        ]
 
     assert all(sorted(one) == GEOMETRY.angles.tolist() for one in passes(1))
     assert passes(1) == passes(1) != passes(2)
@@ -231,7 +236,9 @@ def test_refusals():
 
 def test_the_papers_recipes():
     x, gradient = image().detach(), A.T @ np.sign(A @ START - B)
-    assert relative_error(tb.optim.constant_start(term()), np.full((6, 6), B.sum() / A.sum())) < 1e-12
+    assert (
+        relative_error(tb.optim.constant_start(term()), np.full((6, 6), B.sum() / A.sum())) < 1e-12
+    )
     expected = 0.3 * 4 * abs(A @ START - B).sum() / (gradient @ gradient)
     assert tb.optim.incremental_lr(term(tb.L1), x, 4, alpha=0.3) == pytest.approx(expected)
     third = np.maximum(START - LR * A.T @ (A @ START - B), 0)

@@ -21,7 +21,9 @@ AWKWARD = [0, 1e-4, 1e-3, 0.011, 0.4, math.pi / 4, math.pi / 2, 2.0, math.pi, -2
 
 
 def fan(angles, bins, distance, **options):
-    return tb.FanBeam(angles, bins, source_to_axis=distance, source_to_detector=1.5 * distance, **options)
+    return tb.FanBeam(
+        angles, bins, source_to_axis=distance, source_to_detector=1.5 * distance, **options
+    )
 
 
 GEOMETRIES = {
@@ -31,7 +33,9 @@ GEOMETRIES = {
     "one bin": tb.ParallelBeam(AWKWARD, 1, image_shape=(4, 4)),
     "one pixel": tb.ParallelBeam(AWKWARD, 3, image_shape=(1, 1)),
     "past a tile": tb.ParallelBeam(AWKWARD, 141, image_shape=(67, 70), center=61.3),
-    "small pixels": tb.ParallelBeam(AWKWARD, 20, image_shape=(33, 41), pixel_size=0.01, bin_size=0.02),
+    "small pixels": tb.ParallelBeam(
+        AWKWARD, 20, image_shape=(33, 41), pixel_size=0.01, bin_size=0.02
+    ),
     "large pixels": tb.ParallelBeam(AWKWARD, 150, image_shape=(9, 20), pixel_size=7.3),
     "axis off the detector": tb.ParallelBeam(AWKWARD, 12, image_shape=(40, 40), center=-5),
     "fan": fan(AWKWARD, 90, 200, image_shape=(70, 66), center=40.2),
@@ -48,7 +52,9 @@ def check_against_dense(geometry, backend, dtype, slices):
     forward, backward = projector(x.to(backend.device)), projector.adjoint(y.to(backend.device))
     assert (forward.dtype, backward.dtype, forward.device.type) == (dtype, dtype, backend.device)
     for actual, given_, applied in ((forward, x, matrix.T), (backward, y, matrix)):
-        error = np.linalg.norm(actual.flatten(1).cpu().numpy() - given_.flatten(1).numpy() @ applied)
+        error = np.linalg.norm(
+            actual.flatten(1).cpu().numpy() - given_.flatten(1).numpy() @ applied
+        )
         # The expected norm for random input, with a floor for rays that only graze a corner.
         scale = math.sqrt(slices) * max(np.linalg.norm(matrix), geometry.pixel_size)
         assert error <= TOLERANCES[dtype] * scale
@@ -65,7 +71,11 @@ def geometries(draw):
     angles = draw(st.lists(st.sampled_from(AWKWARD) | st.floats(0.01, 1.5), min_size=1, max_size=3))
     bins, shape = draw(st.integers(1, 70)), draw(st.tuples(st.integers(1, 70), st.integers(1, 35)))
     pixel = draw(st.sampled_from([1.0, 1.0, 0.5, 0.13, 1.41, 3.0]))
-    options = {"image_shape": shape, "pixel_size": pixel, "center": draw(st.integers(0, 4 * bins)) / 4}
+    options = {
+        "image_shape": shape,
+        "pixel_size": pixel,
+        "center": draw(st.integers(0, 4 * bins)) / 4,
+    }
     if distance := draw(st.sampled_from([0, 0, 1.1, 5, 100])):
         return fan(angles, bins, distance * math.hypot(*shape) * pixel / 2, **options)
     return tb.ParallelBeam(angles, bins, **options)
@@ -125,7 +135,10 @@ def test_bits_depend_on_neither_batch_nor_threads(backend, threads, name):
         pytest.skip("torch's own sums may")
     geometry = GEOMETRIES[name].subset([0, 2, 4, 7])
     projector = tb.RayProjector(geometry, backend="native")
-    for apply, shape in ((projector, geometry.image_shape), (projector.adjoint, geometry.sinogram_shape)):
+    for apply, shape in (
+        (projector, geometry.image_shape),
+        (projector.adjoint, geometry.sinogram_shape),
+    ):
         x = torch.randn(21, *shape, device=backend.device)
         threads(3)
         together = apply(x)
@@ -163,7 +176,9 @@ def test_a_batch_of_more_than_two_billion_elements():
     assert relative_error(projector(x), 1024 * y) < 1e-5
 
 
-@pytest.mark.parametrize("geometry", [tb.ParallelBeam(spread(30), 64), fan(spread(30, 6.2), 64, 150)])
+@pytest.mark.parametrize(
+    "geometry", [tb.ParallelBeam(spread(30), 64), fan(spread(30, 6.2), 64, 150)]
+)
 def test_agrees_with_astra_without_any_flip(geometry):
     astra = pytest.importorskip("astra")
     angles, half = geometry.angles.numpy() + 0.01, 32 * geometry.pixel_size
@@ -175,7 +190,9 @@ def test_agrees_with_astra_without_any_flip(geometry):
     peer, x = astra.create_projector(kind, scanner, volume), torch.rand(64, 64)
     projector, y = tb.RayProjector(geometry.replace(angles=angles)), torch.rand(30, 64)
     assert relative_error(projector(x), astra.create_sino(x.numpy(), peer)[1]) < 1e-3
-    assert relative_error(projector.adjoint(y), astra.create_backprojection(y.numpy(), peer)[1]) < 1e-3
+    assert (
+        relative_error(projector.adjoint(y), astra.create_backprojection(y.numpy(), peer)[1]) < 1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", [tb.RayProjector, tb.FourierProjector])

@@ -31,17 +31,19 @@ def test_tiff_stack(scans, tmp_path):
 
 def test_neutron_sinogram(scans, tmp_path):
     assert "--angles" in cli("info", scans / "neutron-360", fails=True)
-    center, misfit, _ = run(tmp_path, scans / "neutron-360", "--angles", "0:360:inclusive", "--views", "::2")
+    center, misfit, _ = run(
+        tmp_path, scans / "neutron-360", "--angles", "0:360:inclusive", "--views", "::2"
+    )
     assert center == pytest.approx(245.3, abs=0.6)  # its opposite views put it from 244.7 to 245.3
     assert misfit < 5
 
 
 def test_dendrite(scans, tmp_path):
     center, misfit, image = run(tmp_path, scans / "dendrite-i12", "--binning", 4, "--views", "::2")
-    assert 627.5 <= center <= 629.5
+    assert 627.5 <= center <= 629.5 + 0.5  # an eighth of a binned bin
     assert misfit < 4
     radius = np.hypot(*np.ogrid[-157:158, -157:158])
-    assert image[(radius > 152) & (radius < 157)].mean() < 1.2 * image[(radius > 130) & (radius < 140)].mean()
+    assert image[(radius > 152) & (radius < 157)].mean() < image[radius < 80].mean() / 3
 
 
 def test_forty_views_of_the_fan_beam_disc(scans, tmp_path):

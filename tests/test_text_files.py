@@ -19,7 +19,8 @@ FORMS = {
     "comments": "# scan 12, 3 flats\n" + "\n".join(f"{line} # ok" for line in LINES),
     "decimal commas": "\n".join(COMMAS),
     "quoted commas": "\n".join(f'"{line}"' for line in COMMAS),
-    "semicolons": "sep=;\nn;angle;ring\n" + "\n".join(f"{i};{a};{200 - i},5" for i, a in enumerate(COMMAS)),
+    "semicolons": "sep=;\nn;angle;ring\n"
+    + "\n".join(f"{i};{a};{200 - i},5" for i, a in enumerate(COMMAS)),
     "index column": "\n".join(f"{i + 1},{a}" for i, a in enumerate(LINES)),
     "file names": "\n".join(f"proj_{i}.tif\t{a}" for i, a in enumerate(LINES)),
     "one row": ", ".join(LINES),
@@ -37,7 +38,9 @@ def test_every_form_of_an_angle_file_reads_alike(tmp_path, form):
     for encoding in ENCODINGS[: 5 if form == "typeset" else 6]:
         for newline in ("\n", "\r\n", "\r"):
             (tmp_path / "a.csv").write_bytes(FORMS[form].replace("\n", newline).encode(encoding))
-            np.testing.assert_allclose(tb.scans.read_angles(tmp_path / "a.csv"), np.deg2rad(DEGREES))
+            np.testing.assert_allclose(
+                tb.scans.read_angles(tmp_path / "a.csv"), np.deg2rad(DEGREES)
+            )
 
 
 @pytest.mark.parametrize(
@@ -78,7 +81,16 @@ VALUES = ["1", "-2.5", "nan", "true", '"0:3"', '"["', "[1]", "{}", "{path=3}", '
 
 
 @FUZZ
-@given(near([*(f"{k} = {v}\n" for k in KEYS for v in VALUES), "[record]\n", "[scan]\n", 'experiment = "smooth"\n' ]))
+@given(
+    near(
+        [
+            *(f"{k} = {v}\n" for k in KEYS for v in VALUES),
+            "[record]\n",
+            "[scan]\n",
+            'experiment = "smooth"\n',
+        ]
+    )
+)
 def test_any_text_gives_a_config_or_an_error_that_names_the_file(tmp_path, content):
     (path := tmp_path / "config.toml").write_bytes(content)
     for load in (config.load, configs.load):
@@ -96,7 +108,11 @@ def test_configs_from_windows_editors(tmp_path, encoding):
     text = "# réglages\r\ncenter = 20\r\nangles = 'été\\a.txt'\r\nflats = '/entry/flat'\r\n"
     (tmp_path / "c.toml").write_bytes(text.encode(encoding))
     loaded, _ = config.load(tmp_path / "c.toml")
-    assert (loaded.center, loaded.angles, loaded.flats) == (20, str(tmp_path / "été/a.txt"), "/entry/flat")
+    assert (loaded.center, loaded.angles, loaded.flats) == (
+        20,
+        str(tmp_path / "été/a.txt"),
+        "/entry/flat",
+    )
 
 
 @pytest.mark.parametrize(

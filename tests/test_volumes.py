@@ -20,7 +20,9 @@ from torchbilevel.volume.folder import Folder
 SLICES = 40
 ONE_AT_A_TIME = ["--memory", "1e-6"]
 PROGRAM = [sys.executable, "-m", "torchbilevel"]
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it uses Linux's signals and mounts")
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux", reason="it uses Linux's signals and mounts"
+)
 
 
 @pytest.fixture(scope="module")
@@ -65,10 +67,17 @@ def count(folder):
 
 def test_killed_at_random_moments(scan, plain, tmp_path):
     moments = random.Random(0)
-    for number, goal in ((signal.SIGKILL, 0), (signal.SIGINT, 1), (signal.SIGKILL, 2), (signal.SIGTERM, 3)):
+    for number, goal in (
+        (signal.SIGKILL, 0),
+        (signal.SIGINT, 1),
+        (signal.SIGKILL, 2),
+        (signal.SIGTERM, 3),
+    ):
         goal += count(tmp_path)
         with started(scan, "-o", tmp_path, *ONE_AT_A_TIME) as process:
-            wait_for(lambda goal=goal: (tmp_path / ".lock").exists() and count(tmp_path) >= goal, process)
+            wait_for(
+                lambda goal=goal: (tmp_path / ".lock").exists() and count(tmp_path) >= goal, process
+            )
             time.sleep(moments.uniform(0, 0.1))
             process.send_signal(number)
             assert "Traceback" not in process.communicate(timeout=60)[1]
@@ -83,7 +92,14 @@ def test_killed_at_random_moments(scan, plain, tmp_path):
 
 def test_a_disk_that_fills_at_any_write(scan, plain, tmp_path, monkeypatch):
     arguments = ("reconstruct", scan, "-o", tmp_path, "--hdf5")
-    for writes in (0, 1, 1, 9, 33, 1):  # the settings, the board, the slices, the preview, the volume
+    for writes in (
+        0,
+        1,
+        1,
+        9,
+        33,
+        1,
+    ):  # the settings, the board, the slices, the preview, the volume
         left = iter(range(writes))
 
         def fsync(descriptor, left=left):
@@ -120,7 +136,15 @@ def test_two_runs_cannot_share_a_folder(scan, tmp_path):
 
 
 def test_two_ranks_under_torchrun(scan, plain, tmp_path):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
     command = [*launcher, *PROGRAM[1:], "reconstruct", scan, "-o", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert result.stdout.count(f"holds {SLICES} slices") == 1, result.stderr
@@ -129,9 +153,16 @@ def test_two_ranks_under_torchrun(scan, plain, tmp_path):
 
 def test_a_dead_rank_ends_the_job_and_one_process_finishes_it(scan, plain, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
-        world = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+        world = {
+            "WORLD_SIZE": "2",
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": str(free.getsockname()[1]),
+        }
     arguments = (scan, "-o", tmp_path, *ONE_AT_A_TIME)
-    with started(*arguments, RANK="0", **world) as first, started(*arguments, RANK="1", **world) as second:
+    with (
+        started(*arguments, RANK="0", **world) as first,
+        started(*arguments, RANK="1", **world) as second,
+    ):
         wait_for((tmp_path / f"slices/slice_{SLICES // 2:05}.tif").exists, second)
         second.kill()
         assert "Another rank has stopped" in first.communicate(timeout=200)[1]

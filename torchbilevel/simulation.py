@@ -62,14 +62,14 @@ class Phantom:
         """A body with 5 to 20 inclusions, inside the unit circle and nowhere negative."""
         random = np.random.default_rng(seed)
         body, (width, height) = random.uniform(0.3, 0.5), random.uniform(0.7, 0.95, 2)
-        ellipses, left = [(body, width, height, 0.0, 0.0, random.uniform(0, math.pi))], body
+        ellipses, left = [[body, width, height, 0.0, 0.0, random.uniform(0, math.pi)]], body
         for _ in range(random.integers(5, 21)):
             value = max(random.uniform(-0.2, 0.4), -left)
             left += min(value, 0)
             axes = np.exp(random.uniform(math.log(0.03), math.log(0.35), 2))
             radius = math.sqrt(random.random()) * (min(width, height) - axes.max())
             turn, angle = random.uniform(0, 2 * math.pi, 2)
-            ellipses.append((value, *axes, radius * math.cos(turn), radius * math.sin(turn), angle))
+            ellipses.append([value, *axes, radius * math.cos(turn), radius * math.sin(turn), angle])
         return cls(tuple(tuple(map(float, ellipse)) for ellipse in ellipses))
 
     def image(self, geometry: Geometry, *, samples: int = 4) -> Tensor:

@@ -24,8 +24,10 @@ struct Case {
 };
 
 Case random_case(int number) {
-  Case c{{between(1, number % 4 ? 3 : 19), between(1, 75), between(1, 75)}, between(1, 5),
-         between(1, 140), {}};
+  Case c{{between(1, number % 4 ? 3 : 19), between(1, 75), between(1, 75)},
+         between(1, 5),
+         between(1, 140),
+         {}};
   const double ratios[] = {1, 1, 1, 0.4, 1.7, 6, 0.03}, pixel = ratios[number % 7];
   const double radius = std::hypot(c.shape.rows, c.shape.columns) / 2;
   const double convergence = number % 3 ? 0 : 1 / (radius * (number % 2 ? 1.01 : 8));

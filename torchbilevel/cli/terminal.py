@@ -46,7 +46,7 @@ def plain_errors() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: click.echo(
             f"Warning: {_printable(message)}", err=True
-        )  # type: ignore[assignment, misc]
+        )
         try:
             yield
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):

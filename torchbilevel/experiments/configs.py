@@ -20,15 +20,15 @@ class ScanSlice(ScanOptions):
     """The table ``[scan]``: one slice of a real scan, in place of the simulated sample."""
 
     path: str
-    slice: int | None = Field(None, ge=0)
+    slice: int | None = Field(default=None, ge=0)
     center: float | None = None
 
 
 class Experiment(_text.Options):
-    format_version: int = Field(FORMAT_VERSION, ge=1)
-    size: int = Field(2048, ge=8)
-    views: int = Field(200, ge=2)
-    seed: int = Field(0, ge=0)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
+    size: int = Field(default=2048, ge=8)
+    views: int = Field(default=200, ge=2)
+    seed: int = Field(default=0, ge=0)
 
 
 class OnEggs(Experiment):
@@ -45,12 +45,12 @@ class Smooth(OnEggs):
 
 class Incremental(OnEggs):
     experiment: Literal["incremental"]
-    outliers: float = Field(0.01, ge=0, le=1)
-    subsets: list[Count] = Field([1, 2, 4, 8, 16, 32], min_length=1)
+    outliers: float = Field(default=0.01, ge=0, le=1)
+    subsets: list[Count] = Field(default=[1, 2, 4, 8, 16, 32], min_length=1)
     passes: Count = 50
-    alphas: list[Positive] = Field([i / 10 for i in range(1, 11)], min_length=1)
+    alphas: list[Positive] = Field(default=[i / 10 for i in range(1, 11)], min_length=1)
     epsilons: list[Annotated[float, Field(gt=0.1, le=0.9)]] = Field(
-        [0.5, 0.6, 0.7, 0.8, 0.9], min_length=1
+        default=[0.5, 0.6, 0.7, 0.8, 0.9], min_length=1
     )
     search_passes: Count = 10
     search_seconds: Positive | None = None
@@ -59,13 +59,13 @@ class Incremental(OnEggs):
 
 class Simulated(Experiment):
     experiment: Literal["simulated"]
-    size: int = Field(512, ge=8)
-    views: int = Field(64, ge=2)
+    size: int = Field(default=512, ge=8)
+    views: int = Field(default=64, ge=2)
     brightness: Positive = 314.0
     iterations: Count = 400
     lr: Positive = 2.0
-    weights: list[NonNegative] = Field([100.0, 10.0, 1.5, 1.0, 0.0])
-    mus: list[Positive] = Field([10.0, 100.0, 1000.0], min_length=1)
+    weights: list[NonNegative] = Field(default=[100.0, 10.0, 1.5, 1.0, 0.0])
+    mus: list[Positive] = Field(default=[10.0, 100.0, 1000.0], min_length=1)
 
 
 _KINDS: dict[str, type[Experiment]] = {

@@ -27,19 +27,17 @@ def phase_plane(runs: Runs) -> "Figure":
 def curves(runs: Runs, x: str, y: str, *, paired: bool = False) -> "Figure":
     """One column of each run against another. ``paired`` runs share a colour, two by two."""
     figure = _figure(6.4, 4.4)
-    axes, lines = figure.subplots(), []
+    axes, lines, drawn = figure.subplots(), [], False
     for i, run in enumerate(runs.values()):
         points = np.array([run[x], run[y]], dtype=float)
         for values, name in zip(points, (x, y), strict=True):
             if name not in _LINEAR_AXES:
                 values[values <= 0] = np.nan
         points = points[:, np.isfinite(points).all(0)]
-        style = {"marker": "o", "markevery": [-1], "markersize": 4} if points.size else {}
         dashed, colour = (i % 2, i // 2) if paired else (i >= 10, i)
-        lines += axes.plot(
-            *points, f"C{colour % 10}{'--' if dashed else '-'}", linewidth=1.3, **style
-        )
-    drawn = any(len(line.get_xdata()) for line in lines)
+        style, last = f"C{colour % 10}o{'--' if dashed else '-'}", slice(-1, None)
+        lines += axes.plot(*points, style, linewidth=1.3, markersize=4, markevery=last)
+        drawn |= bool(points.size)
     axes.set_xscale("log" if drawn and x not in _LINEAR_AXES else "linear")
     axes.set_yscale("log" if drawn and y not in _LINEAR_AXES else "linear")
     axes.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))

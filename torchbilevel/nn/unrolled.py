@@ -50,7 +50,7 @@ class _Unrolled(nn.Module):
         blank = sinogram.new_zeros(*sinogram.shape[: -len(shape)], *shape)
         return blank if start is None else blank + _checks.floating("start", start, shape)
 
-    def _stepsizes(self, k: int, counter: float | Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _stepsizes(self, k: int, counter: updates.Count, like: Tensor) -> tuple[Tensor, Tensor]:
         lr_gain, mu_gain = (g[k].to(like.dtype).exp() for g in (self.lr_gains, self.mu_gains))
         return (
             lr_gain * self.lr * updates.decay(counter, self.lr_power),

@@ -1,7 +1,7 @@
 """The iterations as pure, differentiable functions, shared by the optimizers and by ``nn``."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from torch import Tensor
 from torchbilevel._checks import is_traced
 from torchbilevel.objectives.constraints import Constraint, project
 from torchbilevel.objectives.priors import Prior, Size, image_axes
+
+Count = TypeVar("Count", float, Tensor)
 
 
 class Substeps(NamedTuple):
@@ -49,7 +51,7 @@ def nesterov(t: float) -> tuple[float, float]:
     return following, (t - 1) / following
 
 
-def decay(iteration: float | Tensor, power: Size) -> Size:
+def decay(iteration: Count, power: float) -> Count:
     """The factor on a stepsize after ``iteration`` iterations."""
     return (iteration + 1) ** -power
 

@@ -37,6 +37,12 @@ def is_full_turn(angles: Tensor) -> bool:
     return arc is None and float(shares.max()) < math.pi / 3
 
 
+def has_wedge(angles: Tensor) -> bool:
+    """Whether some of the half turn is missing."""
+    _, arc = view_shares(angles, math.pi)
+    return arc is not None and arc[1] < 0.9 * math.pi
+
+
 def is_offset_scan(geometry: Geometry) -> bool:
     """Whether a full turn was taken with the axis near one edge, to widen the field of view."""
     short, long = sorted((geometry.center + 0.5, geometry.bins - 0.5 - geometry.center))

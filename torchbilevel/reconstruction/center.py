@@ -70,7 +70,7 @@ def find_center(sinogram: Tensor, angles: Any) -> float:
             tried = _try_images(
                 problem, best if best.error < geometry.bins / 8 else _Estimate(middle, math.inf)
             )
-        if math.isinf(seam.error) and margin.likely_margin(problem):
+        if coverage.has_wedge(geometry.angles) and margin.likely_margin(problem):
             tried = tried._replace(
                 error=tried.error + 1
             )  # neither all of the sample, nor all sides
@@ -141,10 +141,11 @@ def _match(own: np.ndarray, other: np.ndarray, blur: float, reach: np.ndarray) -
     n = reach[likeness[reach].argmax()]
     squares = (energy - products) / overlap
     offset, curvature = _vertex(*squares[n - 1 : n + 2])
-    if likeness[n] < 0.4 or curvature <= 0 or abs(offset) > blur + 0.5:
-        return _Estimate(n / 2, math.inf)
     # What is left over acts as noise, with one independent sample for each width of the blur.
     samples = overlap[n] * len(own) / (4 * blur)
+    by_chance = min(max(3.5 / math.sqrt(samples), 0.4), 0.75)
+    if likeness[n] < by_chance or curvature <= 0 or abs(offset) > blur + 0.5:
+        return _Estimate(n / 2, math.inf)
     return _Estimate((n + offset) / 2, math.sqrt(max(squares[n], 0) / curvature / samples / 2))
 
 
@@ -177,13 +178,23 @@ def _try_images(problem: Problem, estimate: _Estimate) -> _Estimate:
 
 
 def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
+    # A wrong centre swells one side of the image and shrinks the other. If the detector saw more of
+    # one side, the prior would prefer that one shrunk.
+    geometry, middle = problem.geometry, round(2 * start)
+    low, high = max(0, middle - (geometry.bins - 1)), min(geometry.bins, middle + 1)
+    if high - low < geometry.bins / 2 or not margin.likely_margin(problem):
+        low, high = 0, geometry.bins
+
     def coarse(center: float) -> Problem:
-        return problem.replace(geometry=problem.geometry.replace(center=center)).binned(factor)
+        seen = geometry.replace(bins=high - low, center=center - low)
+        return problem.replace(sinograms=problem.sinograms[..., low:high], geometry=seen).binned(
+            factor
+        )
 
     first = coarse(start)
     room = margin.likely_margin(first)
     weight = measures.noise_weight(first, measures.noise(first))
-    settings = Settings(weight=weight, level=measures.level(first), iterations=40)
+    settings = Settings(weight=weight, level=measures.level(first), iterations=60)
 
     @functools.cache
     def objective(step: int) -> float:

@@ -10,7 +10,7 @@ from torchbilevel.reconstruction.settings import Settings
 MOST_SLICES = 3
 """How many slices the choices are made from."""
 
-_OUTLIER_DEVIATIONS = 2.0
+_OUTLIER_DEVIATIONS = 3.0
 
 
 def choose(

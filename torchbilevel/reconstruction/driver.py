@@ -1,6 +1,7 @@
 """From a sinogram to an image."""
 
 import contextlib
+import dataclasses
 import math
 import numbers
 import time
@@ -107,7 +108,7 @@ def reconstruct(
     if start is not None:
         start = _checked_start(start, sinogram, geometry)
     if sinogram.is_cpu:
-        needed = len(problem.sinograms) * bytes_for_slice(geometry, sinogram.element_size())
+        needed = len(problem.sinograms) * bytes_for_slice(geometry, given, sinogram.element_size())
         _memory.require(
             needed, "This reconstruction", "Take fewer slices at once, or bin the scan."
         )
@@ -120,12 +121,13 @@ def reconstruct(
         result = solve(problem, choice.choose(problem, given), start, report)
     if result.misfit > POOR_MISFIT and result.stop_reason == "weight reached":
         warnings.warn(describe_misfit(result.misfit), stacklevel=2)
-    return Reconstruction(**vars(result) | {"image": unflattened(result.image)})
+    return dataclasses.replace(result, image=unflattened(result.image))
 
 
-def bytes_for_slice(geometry: Geometry, element_size: int = 4) -> int:
+def bytes_for_slice(geometry: Geometry, settings: Settings, element_size: int = 4) -> int:
     """The memory that solving takes for each slice of a batch."""
-    pixels, rays = math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)
+    pixels = math.prod(side + 2 * (settings.margin or 0) for side in geometry.image_shape)
+    rays = math.prod(geometry.sinogram_shape)
     return element_size * (_IMAGES_HELD * pixels + _SINOGRAMS_HELD * rays)
 
 
@@ -160,8 +162,7 @@ def solve(
     else:
         if start is not None:
             x.copy_(pad(start, [margin] * 4, mode="replicate"))
-        report = callback and (lambda k: callback(k, inner))
-        reason = _iterate(wide, settings, x, history, report)
+        reason = _iterate(wide, settings, x, history, lambda k: callback and callback(k, inner))
 
     residual = RayProjector(wide.geometry)(x) - problem.sinograms
     roots = 1 if problem.weights is None else problem.weights.sqrt()
@@ -178,9 +179,10 @@ def _iterate(
     settings: Settings,
     x: Tensor,
     history: History,
-    callback: Callable[[int], object] | None,
+    callback: Callable[[int], object],
 ) -> StopReason:
-    began, rows, data = time.perf_counter(), [], Fit(problem, settings).data
+    began, data = time.perf_counter(), Fit(problem, settings).data
+    rows: list[dict[str, Any]] = []
 
     def record(f0: Tensor, **stepsizes: float) -> None:
         # The values stay tensors until the end, so that a GPU is not waited for.
@@ -192,13 +194,12 @@ def _iterate(
 
     reason: StopReason = "weight reached"
     for k, step in enumerate(solver.iterates(problem, settings, x)):
-        if k and callback is not None and _is_true(callback(k)):
+        if k and _is_true(callback(k)):
             reason = "callback"
             break
         record(step.f0, lr=step.lr, mu=step.mu)
     else:
-        if callback is not None:
-            callback(len(rows))
+        callback(len(rows))
     record(data(x))
     for row in rows:
         history.append(**row)

@@ -29,7 +29,8 @@ def without_outliers(sinograms: Tensor) -> Tensor:
 def noise(problem: Problem, *, robust: bool = False) -> float:
     """The deviation of weighted residuals to expect, from second differences along the bins.
 
-    Sharp edges count too, as they should: that is where square pixels miss the object.
+    Sharp edges count too, as they should: that is where square pixels miss the object. The robust
+    form clips the largest differences, and takes the edges from the running median instead.
     """
     sinograms, weights = problem.sinograms, problem.weights
     rough = sinograms.diff(2).abs() / math.sqrt(6)
@@ -38,6 +39,8 @@ def noise(problem: Problem, *, robust: bool = False) -> float:
         rough, sinograms = (rough * least.sqrt())[least > 0], sinograms * weights.sqrt()
     if robust and rough.numel():
         rough = rough.clamp(max=2 * rough.flatten().kthvalue(1 + rough.numel() * 3 // 4).values)
+        edges = noise(problem.replace(sinograms=without_outliers(problem.sinograms)))
+        return rounded(math.hypot(root_mean_square(rough), edges))
     return rounded(max(root_mean_square(rough), _LEAST_NOISE * root_mean_square(sinograms)))
 
 

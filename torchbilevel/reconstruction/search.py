@@ -64,7 +64,7 @@ def best_weight(
             if not math.isfinite(errors[-1]):
                 raise RuntimeError(
                     "The search for a weight diverged to NaN or infinite values. Check the prior's "
-"step and the constraint, and that the data's squares fit their dtype."
+                    "step and the constraint, and that the data's squares fit their dtype."
                 )
             if octave >= _valley(octaves, errors) + _PATIENCE:
                 break

@@ -13,25 +13,33 @@ class Settings(Options):
     A result's settings are all filled in. With them, a slice's image depends on that slice alone.
     """
 
-    method: Literal["fiba", "iiba", "fista", "fbp"] = Field("fiba", description="The algorithm.")
+    method: Literal["fiba", "iiba", "fista", "fbp"] = Field(
+        default="fiba", description="The algorithm."
+    )
     data_term: Literal["least-squares", "huber", "l1"] = Field(
-        "least-squares", description="huber resists outliers. So does l1, which needs iiba."
+        default="least-squares", description="huber resists outliers. So does l1, which needs iiba."
     )
     smoothness: float = Field(
-        1.0, gt=0, description="Multiplies the prior's weight: 2 is smoother, 0.5 sharper."
+        default=1.0, gt=0, description="Multiplies the prior's weight: 2 is smoother, 0.5 sharper."
     )
-    iterations: int | None = Field(None, ge=1, description="How many iterations to take.")
+    iterations: int | None = Field(default=None, ge=1, description="How many iterations to take.")
     margin: int | None = Field(
-        None, ge=0, description="Pixels round the image that take up a wider sample."
+        default=None, ge=0, description="Pixels round the image that take up a wider sample."
     )
     weight: float | None = Field(
-        None, ge=0, description="The prior's weight at the last iteration, before smoothness."
+        default=None,
+        ge=0,
+        description="The prior's weight at the last iteration, before smoothness.",
     )
     level: float | None = Field(
-        None, ge=0, description="A typical value of the image, which bounds the prior's steps."
+        default=None,
+        ge=0,
+        description="A typical value of the image, which bounds the prior's steps.",
     )
     delta: float | None = Field(
-        None, gt=0, description="For huber and l1: the residual beyond which outliers begin."
+        default=None,
+        gt=0,
+        description="For huber and l1: the residual beyond which outliers begin.",
     )
 
     @model_validator(mode="after")

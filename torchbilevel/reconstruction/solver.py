@@ -65,8 +65,7 @@ def enough_iterations(problem: Problem, settings: Settings) -> int:
     lr, _ = _last_stepsizes(fit, settings)
     damped = Fit(problem, settings.model_copy(update={"data_term": "least-squares"}))
     count = _ITERATIONS / math.sqrt(lr * damped.lipschitz())
-    _, arc = coverage.view_shares(problem.geometry.angles, math.pi)
-    if arc is not None and arc[1] < 0.9 * math.pi:
+    if coverage.has_wedge(problem.geometry.angles):
         count *= 3  # in a missing wedge, only the prior moves the image
     if settings.method == "iiba":
         count *= 2  # it has subsets, but no momentum
@@ -125,6 +124,10 @@ def _fista(problem: Problem, settings: Settings, x: Tensor, count: int) -> Itera
     fit = Fit(problem, settings)
     lr, weight = 1 / fit.lipschitz(), settings.weight * settings.smoothness
     optimizer = FISTA([x], lr, weight, prior=problem.prior, constraint=problem.constraint)
-    for k in range(count):
+
+    def closure() -> None:
+        _, x.grad = fit.value_and_gradient(x, k)
+
+    for k in range(count):  # noqa: B007 (the closure reads it)
         yield Iterate(x, fit.data(x), lr, lr * weight)
-        optimizer.step(lambda k=k: setattr(x, "grad", fit.value_and_gradient(x, k)[1]))
+        optimizer.step(closure)

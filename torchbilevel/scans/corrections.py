@@ -111,7 +111,8 @@ def paganin(
     the filter is an FFT. Across slices it is then a two-sided geometric series, summed as the rows
     arrive, so that a result does not depend on which other rows are wanted.
     """
-    reach, sums = paganin_reach(length), {}
+    reach = paganin_reach(length)
+    sums: dict[int, np.ndarray] = {}
     for row, values in slices:
         bins = values.shape[1]
         size = scipy.fft.next_fast_len(bins + 2 * reach, real=True)

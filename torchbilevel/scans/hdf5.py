@@ -27,6 +27,7 @@ class Tree:
         self.broken: dict[str, str] = {}
         with reading(path):
             # Locks fail on many network file systems, and reading needs none.
+            resources.callback(self._close_links)
             self._walk(resources.enter_context(h5py.File(path, "r", locking=False)), "", ())
             self.arrays = {name: self._stored(name, d) for name, d in self.datasets.items()}
 
@@ -39,6 +40,12 @@ class Tree:
                 self._walk(item, name, (*above, group))
             elif isinstance(item, h5py.Dataset) and item.shape is not None:
                 self.datasets[name] = item
+
+    def _close_links(self) -> None:
+        """A dataset keeps a linked file open after the main one is closed."""
+        for dataset in self.datasets.values():
+            if dataset:
+                dataset.file.close()
 
     def _stored(self, name: str, dataset: h5py.Dataset) -> Stored:
         def read(selection: tuple[slice, ...]) -> np.ndarray:
@@ -88,7 +95,7 @@ def read(path: Path, dataset: str | None, resources: contextlib.ExitStack) -> Co
             for link in tree.broken:
                 tree.get(link)  # the frames are most likely behind one of these
         distinct = {tree.datasets[name]: name for name in sorted(tree.arrays, reverse=True)}
-        names = {*distinct.values(), dataset} & tree.arrays.keys()
+        names = {*distinct.values(), dataset or ""} & tree.arrays.keys()
         found = named.contents(path, "HDF5", {n: tree.arrays[n] for n in sorted(names)}, dataset)
     found.arrays = tree.get
     return found

@@ -38,7 +38,8 @@ def listed_angles(found: Contents, options: ScanOptions) -> tuple[np.ndarray, st
             found.notes.append(f"The angles are taken from {path.name} (--angles).")
     else:
         return None
-    if (unit := options.angle_unit) is None:
+    unit: str | None = options.angle_unit
+    if unit is None:
         unit = angles.resolve_unit(values, stated, source)
         if stated is None:
             span = f"{np.ptp(values):.5g}"

@@ -22,40 +22,54 @@ class ScanOptions(Options):
     """An option that is None is taken from the file, or inferred with a note."""
 
     angles: str | None = Field(
-        None,
+        default=None,
         description="A text, CSV or .npy file, a dataset in the scan's file, or a range in "
         "degrees: 0:180 leaves the end out, and 0:180:inclusive has it.",
     )
     angle_unit: Literal["degrees", "radians"] | None = Field(
-        None, description="The unit of stored angles."
+        default=None, description="The unit of stored angles."
     )
-    flats: str | None = Field(None, description="Flat fields: a file, folder, pattern or dataset.")
-    flats_after: str | None = Field(None, description="Flat fields taken after the scan.")
-    darks: str | None = Field(None, description="Dark fields: a file, folder, pattern or dataset.")
-    dataset: str | None = Field(None, description="The frames' name in an HDF5, .npz or .mat file.")
+    flats: str | None = Field(
+        default=None, description="Flat fields: a file, folder, pattern or dataset."
+    )
+    flats_after: str | None = Field(default=None, description="Flat fields taken after the scan.")
+    darks: str | None = Field(
+        default=None, description="Dark fields: a file, folder, pattern or dataset."
+    )
+    dataset: str | None = Field(
+        default=None, description="The frames' name in an HDF5, .npz or .mat file."
+    )
     axes: Annotated[str, AfterValidator(_checked_axes)] | None = Field(
-        None, description="The stored order, such as slices,views,bins or bins,views."
+        default=None, description="The stored order, such as slices,views,bins or bins,views."
     )
-    kind: Kind | None = Field(None, description="What the stored numbers are.")
+    kind: Kind | None = Field(default=None, description="What the stored numbers are.")
     air_bins: int | None = Field(
-        None, ge=1, description="Without flats: how many bins at each edge see only air."
+        default=None, ge=1, description="Without flats: how many bins at each edge see only air."
     )
 
-    bin_size: float | None = Field(None, gt=0, description="The detector's pitch, in the unit.")
+    bin_size: float | None = Field(
+        default=None, gt=0, description="The detector's pitch, in the unit."
+    )
     unit: Literal["pixel", "nm", "um", "mm", "cm", "m"] | None = Field(
-        None, description="The unit of all lengths. Slices hold attenuation per unit."
+        default=None, description="The unit of all lengths. Slices hold attenuation per unit."
     )
-    source_to_axis: float | None = Field(None, gt=0, description="For a fan beam, in the unit.")
-    source_to_detector: float | None = Field(None, gt=0, description="For a fan beam, in the unit.")
+    source_to_axis: float | None = Field(
+        default=None, gt=0, description="For a fan beam, in the unit."
+    )
+    source_to_detector: float | None = Field(
+        default=None, gt=0, description="For a fan beam, in the unit."
+    )
 
-    views: Range = Field(":", description="The views to use, as A:B or A:B:STEP.")
-    binning: int = Field(1, ge=1, description="Average this many bins, and as many slices.")
-    zingers: bool = Field(True, description="Replace isolated bright pixels in intensities.")
+    views: Range = Field(default=":", description="The views to use, as A:B or A:B:STEP.")
+    binning: int = Field(default=1, ge=1, description="Average this many bins, and as many slices.")
+    zingers: bool = Field(
+        default=True, description="Replace isolated bright pixels in intensities."
+    )
     stripes: Literal["none", "light", "strong"] = Field(
-        "none", description="Remove the stripes that become rings."
+        default="none", description="Remove the stripes that become rings."
     )
     paganin: float = Field(
-        0.0,
+        default=0.0,
         ge=0,
         le=1000,
         description="Retrieve the phase. The value is the square root of "

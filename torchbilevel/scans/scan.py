@@ -232,7 +232,9 @@ class Scan:
                 for i in range(raw.shape[1]):
                     dark = 0.0 if darks is None else corrections.average(darks[:, i])
                     values = self._normalized(raw[:, i], [flat[:, i] for flat in flats], dark)
-                    values[:, corrections.stuck_bins(raw[:, i]) | corrections.failing_bins(values)] = np.nan
+                    values[
+                        :, corrections.stuck_bins(raw[:, i]) | corrections.failing_bins(values)
+                    ] = np.nan
                     found = {"bad": int((~np.isfinite(values)).sum())}
                     found["blank"] = int(found["bad"] == values.size)
                     values = corrections.repair(values, blank=float(intensities))

@@ -152,7 +152,7 @@ def _pages(path: Path) -> list[_Page]:
             offset = page.dataoffsets[0] if page.is_final else None
             if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
                 raise ValueError(f"page {number} ends past the end of the file")
-            if not page.keyframe.is_reduced:  # a thumbnail
+            if not (page.keyframe and page.keyframe.is_reduced):  # a thumbnail
                 pages.append(_Page(path, number, page.shape, dtype, offset))
         first = pages[0]
         length = math.prod(first.shape) * first.dtype.itemsize

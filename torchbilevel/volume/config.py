@@ -19,22 +19,30 @@ MACHINE_KEYS = ("memory", "device")
 
 class JobOptions(_text.Options):
     center: float | None = Field(
-        None, description="The detector's bin, counted from 0, on which the axis falls."
+        default=None, description="The detector's bin, counted from 0, on which the axis falls."
     )
-    slices: Range = Field(":", description="The detector's rows to take, as A:B or A:B:STEP.")
-    prior: Literal["tv", "wavelet"] = Field("tv", description="Total variation, or Haar's ℓ1 norm.")
+    slices: Range = Field(
+        default=":", description="The detector's rows to take, as A:B or A:B:STEP."
+    )
+    prior: Literal["tv", "wavelet"] = Field(
+        default="tv", description="Total variation, or Haar's ℓ1 norm."
+    )
     constraint: Literal["non-negative", "none"] = Field(
-        "non-negative", description="Which images are allowed."
+        default="non-negative", description="Which images are allowed."
     )
-    hdf5: bool = Field(False, description="Also gather the slices into volume.h5.")
+    hdf5: bool = Field(default=False, description="Also gather the slices into volume.h5.")
     memory: float | None = Field(
-        None, gt=0, description="The GB for each process's slices. Default: a quarter of all."
+        default=None,
+        gt=0,
+        description="The GB for each process's slices. Default: a quarter of all.",
     )
-    device: str | None = Field(None, description="cpu, cuda or cuda:N. Default: a GPU, if any.")
+    device: str | None = Field(
+        default=None, description="cpu, cuda or cuda:N. Default: a GPU, if any."
+    )
 
 
 class Config(ScanOptions, Settings, JobOptions):
-    format_version: int = Field(FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
 
     @property
     def scan_options(self) -> ScanOptions:

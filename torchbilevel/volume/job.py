@@ -99,7 +99,9 @@ def _begin(
         )
         folder.begin(resolved, record)
     shown = ("center", "method", "weight", "iterations", "margin")
-    reporter.say("\n".join(f"{k:<10} {v}" for k in shown if (v := getattr(resolved, k)) is not None))
+    reporter.say(
+        "\n".join(f"{k:<10} {v}" for k in shown if (v := getattr(resolved, k)) is not None)
+    )
     return resolved
 
 
