@@ -55,7 +55,8 @@ def mbir(sinogram, geometry):
     if isinstance(geometry, tb.FanBeam):
         options |= {"geometry": "fan-flat", "dist_source_detector": geometry.source_to_detector}
         options |= {"magnification": geometry.source_to_detector / geometry.source_to_axis}
-    angles = (-geometry.angles.numpy() - np.pi / 2) % (2 * np.pi)
+    start = np.pi / 2 if isinstance(geometry, tb.FanBeam) else -np.pi / 2
+    angles = (start - geometry.angles.numpy()) % (2 * np.pi)
     with tempfile.TemporaryDirectory() as cache:
         image = svmbir.recon(
             sinogram.numpy()[:, None],

@@ -14,7 +14,7 @@ from torchbilevel.monitoring.board import HISTORY_FILE, Board
 from torchbilevel.monitoring.history import History
 from torchbilevel.objectives.priors import Prior
 
-_LEAST_PAUSE, _PAUSE_RATIO = 10.0, 30  # between pictures: in seconds, and in their own cost
+_LEAST_PAUSE, _PAUSE_RATIO = 30.0, 50  # between pictures: in seconds, and in their own cost
 
 
 class Monitor:
@@ -51,6 +51,7 @@ class Monitor:
         self._reference = None
         if reference is not None:
             self._reference = _checks.as_tensor(reference).detach().to(self._image)
+            self._reference_norm = self._reference.norm()
             shape, own = self._reference.shape, self._image.shape
             if shape != own[len(own) - len(shape) :]:
                 raise ValueError(f"reference has shape {tuple(shape)}, and the image {tuple(own)}.")
@@ -69,8 +70,8 @@ class Monitor:
                 values["f1"] = self._prior(x)
         values |= {name: group[name] for name in ("lr", "mu") if name in group}
         if self._reference is not None:
-            reference = self._reference.expand_as(x)
-            values["error"] = torch.linalg.vector_norm(x - reference) / reference.norm()
+            copies = x.numel() / self._reference.numel()
+            values["error"] = (x - self._reference).norm() / (self._reference_norm * copies**0.5)
         row = {
             name: float(value.sum() if isinstance(value, Tensor) else value)
             for name, value in (values | others).items()

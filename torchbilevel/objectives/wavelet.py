@@ -81,9 +81,9 @@ def _analyse(x: Tensor, wavelet: str, depth: int) -> Tensor:
     pad = pywt.Wavelet(wavelet).dec_len // 2 - 1
     even = _wrapped(x[..., : 2 * rows, : 2 * columns], pad)
     with _full_precision(x):
-        levels = ptwt.wavedec2(even, wavelet, mode="zero", level=1)
+        low, *details = ptwt.wavedec2(even, wavelet, mode="zero", level=1)
     a, b, c, d = (
-        band[..., pad : pad + rows, pad : pad + columns] for band in (levels[0], *levels[1])
+        band[..., pad : pad + rows, pad : pad + columns] for band in (low, *details[0])
     )
     top, bottom = torch.cat([_analyse(a, wavelet, depth - 1), b], -1), torch.cat([c, d], -1)
     return _with_odd_edges(torch.cat([top, bottom], -2), x)

@@ -26,6 +26,8 @@ def choose(
         if getattr(settings, name) is None:
             settings = settings.model_copy(update={name: find()})
 
+    if all(value is not None for name, value in given if robust or name != "delta"):
+        return given
     sample = problem.slices(measures.informative(problem.sinograms, MOST_SLICES))
     clean = (
         sample.replace(sinograms=measures.without_outliers(sample.sinograms)) if robust else sample

@@ -108,7 +108,7 @@ def _begin(
 def _slabs(
     scan: Scan, rows: Sequence[int], size: int, folder: Folder, ranks: int
 ) -> Iterator[Sequence[int]]:
-    """Compressed frames are decoded into a scratch file, as many slabs at once as the disk allows."""
+    """Compressed frames are decoded to a scratch file, as many slabs at once as fit the disk."""
     views, _, bins = scan.shape
     slab_bytes = size * scan._binned_rows * views * bins * scan._frames.stored.dtype.itemsize
     while rows:

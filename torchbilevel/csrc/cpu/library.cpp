@@ -4,7 +4,24 @@
 #include "project.h"
 #include "variation.h"
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 namespace {
+
+// A large result is often fresh memory, and with few views, faulting it in by small pages takes as
+// long as computing it.
+void ask_for_huge_pages([[maybe_unused]] void* images, const TbContext& context,
+                        const TbImages& shape) {
+  [[maybe_unused]] const uintptr_t bytes =
+      shape.slices * shape.rows * shape.columns * context.element_size;
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kPage = 1 << 21;
+  const uintptr_t begin = (uintptr_t(images) + kPage - 1) / kPage * kPage;
+  if (bytes >= 4 * kPage) madvise(reinterpret_cast<void*>(begin), bytes - kPage, MADV_HUGEPAGE);
+#endif
+}
 
 // Calls body with the arrays cast to their element type, and lets no exception out.
 template <class Body>
@@ -35,6 +52,7 @@ const char* tb_project(const TbContext* context, const TbImages* shape, const Tb
 
 const char* tb_backproject(const TbContext* context, const TbImages* shape,
                            const TbScanner* scanner, const void* sinograms, void* images) {
+  ask_for_huge_pages(images, *context, *shape);
   return dispatch(context, sinograms, images, [&](auto in, auto out) {
     tb::backproject<tb::Weights::kTransposed>(*context, *shape, *scanner, in, out);
   });

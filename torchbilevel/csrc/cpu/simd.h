@@ -193,6 +193,12 @@ T inverse_root(T v) {
 
 template <int First, class T>
 Vec<T> every_other(const T* p) {
+#ifdef TB_AVX2
+  if constexpr (sizeof(T) == 4) {
+    const F32 pairs = _mm256_shuffle_ps(load(p), load(p + 8), First ? 0xdd : 0x88);
+    return F32(_mm256_permute4x64_pd(F64(pairs), 0xd8));
+  }
+#endif
   const Index<T> places = floor_index(lane_numbers<T>() * 2 + First);
   return 2 * kLanes<T> == kWindow<T> ? lookup(p, places) : gather(p, places);
 }
