@@ -14,6 +14,8 @@ from torchbilevel import _checks
 from torchbilevel.geometry import Geometry, checked_geometry
 from torchbilevel.projectors.ray import RayProjector
 
+__all__ = ["Phantom", "SimulatedScans", "add_noise"]
+
 # Toft's higher-contrast values for the head of Shepp and Logan (IEEE Trans. Nucl. Sci. 21, 1974).
 _SHEPP_LOGAN = (
     (1.0, 0.69, 0.92, 0.0, 0.0, 0),

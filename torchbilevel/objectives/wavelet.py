@@ -82,9 +82,7 @@ def _analyse(x: Tensor, wavelet: str, depth: int) -> Tensor:
     even = _wrapped(x[..., : 2 * rows, : 2 * columns], pad)
     with _full_precision(x):
         low, *details = ptwt.wavedec2(even, wavelet, mode="zero", level=1)
-    a, b, c, d = (
-        band[..., pad : pad + rows, pad : pad + columns] for band in (low, *details[0])
-    )
+    a, b, c, d = (band[..., pad : pad + rows, pad : pad + columns] for band in (low, *details[0]))
     top, bottom = torch.cat([_analyse(a, wavelet, depth - 1), b], -1), torch.cat([c, d], -1)
     return _with_odd_edges(torch.cat([top, bottom], -2), x)
 

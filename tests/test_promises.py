@@ -1,0 +1,104 @@
+"""What is public stays callable, and what was stored stays readable."""
+
+import inspect
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, cli, read_slices, write_exchange
+from test_optimizers import NAMES, build, image, iterate
+
+import torchbilevel as tb
+from torchbilevel.cli import main
+from torchbilevel.experiments import configs
+
+STORED = ROOT / "tests/stored"
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    named = [
+        p.replace(default=p.default.__name__)
+        if inspect.isfunction(p.default) or (inspect.isclass(p.default) and p.default is not p.empty)
+        else p
+        for p in plain
+    ]
+    return str(inspect.Signature(named))
+
+
+def public_names(module):
+    for name in module.__all__:
+        if inspect.ismodule(value := getattr(module, name)):
+            yield from public_names(value)
+        else:
+            yield f"{module.__name__}.{name}", value
+
+
+def public_api():
+    for name, value in public_names(tb):
+        yield name + signature(value)
+        own = [
+            vars(base)
+            for base in getattr(value, "__mro__", ())
+            if "torchbilevel" in base.__module__
+        ]
+        for member in sorted({key for members in own for key in members if key[0] != "_"}):
+            if member not in ("extra_repr", "model_config", "checked"):
+                method = getattr(value, member)
+                yield f"    .{member}{signature(method) if callable(method) else ''}"
+    for name, command in sorted(main.commands.items()):
+        yield f"torchbilevel {name}"
+        yield from (f"    {' '.join(p.opts + p.secondary_opts)}" for p in command.params)
+
+
+def test_the_public_names_and_signatures():
+    assert list(public_api()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [n for n, _ in public_names(tb) if f"`{n.rpartition('.')[2]}" not in reference] == []
+
+
+def stored_scan(folder):
+    """Whole numbers from a formula, so that its fingerprint is the same everywhere."""
+    shadow = 1000 - 10 * np.maximum(36 - (np.arange(17) - 8) ** 2, 0)
+    arrays = {"data": np.tile(shadow, (12, 2, 1)), "data_white": np.full((1, 2, 17), 1000)}
+    arrays = {name: array.astype("<u2") for name, array in arrays.items()}
+    return write_exchange(folder / "scan.h5", arrays | {"theta": np.arange(12) * 15.0})
+
+
+def test_an_unfinished_folder_of_version_1_is_finished(tmp_path):
+    shutil.copy(STORED / "settings-1.toml", tmp_path / "settings.toml")
+    assert "0 of 2 slices are already done" in cli(
+        "reconstruct", stored_scan(tmp_path), "-o", tmp_path
+    )
+    assert len(read_slices(tmp_path)) == 2
+
+
+def test_a_history_and_an_experiment_of_version_1():
+    history = tb.monitoring.History.load(STORED / "history-1.csv")
+    assert (list(history), history.rows) == (["iteration", "time", "f0", "f1", "lr", "mu"], 4)
+    assert configs.load(STORED / "experiment-1.toml").subsets == [1, 2]
+
+
+def decoded(item):
+    if "tensor" in item:
+        return torch.tensor(item["tensor"], dtype=torch.float64)
+    return {int(key) if key.isdigit() else key: value for key, value in item.items()}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_state_dicts_of_version_1_go_on_as_an_unbroken_run(name):
+    """The samples were saved after 3 iterations."""
+    saved, *states = json.loads((STORED / "states-1.json").read_text(), object_hook=decoded)[name]
+    runs = [(x, *build(name, x)) for x in (image(), saved.requires_grad_())]
+    for part, state in zip(runs[1][1:], states, strict=True):
+        part.load_state_dict(state)
+    for (x, optimizer, scheduler, subsets), iterations in zip(runs, (6, 3), strict=True):
+        for _ in range(iterations):
+            iterate(optimizer, x, subsets, scheduler)
+    torch.testing.assert_close(runs[0][0], runs[1][0])
