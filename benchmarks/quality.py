@@ -16,13 +16,13 @@ import torchbilevel as tb
 
 def compare(name, case):
     # A real scan is judged by projecting the image, so every method gets room for all the sample.
-    geometry = case.wide_geometry if case.truth is None else case.geometry
+    geometry, margin = (case.wide_geometry, 0) if case.truth is None else (case.geometry, None)
     methods = [
         lambda: tb.fbp(case.sinogram, geometry, filter="hann"),
         lambda: peers.sirt(case.sinogram, geometry),
         lambda: peers.mbir(case.sinogram, geometry),
         lambda: tuned_tv.sweep(case)[1],
-        lambda: tb.reconstruct(case.sinogram, geometry).image,
+        lambda: tb.reconstruct(case.sinogram, geometry, margin=margin).image,
     ]
     results = [(case.error(image), time) for image, time in map(timed, methods)]
     cells = [

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import shutil
 
 import numpy as np
@@ -20,13 +21,9 @@ STORED = ROOT / "tests/stored"
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
     plain = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    named = [
-        p.replace(default=p.default.__name__)
-        if inspect.isfunction(p.default) or (inspect.isclass(p.default) and p.default is not p.empty)
-        else p
-        for p in plain
-    ]
-    return str(inspect.Signature(named))
+    return re.sub(
+        r"<(?:function|class) '?(?:\w+\.)*(\w+)[^>]*>", r"\1", str(inspect.Signature(plain))
+    )
 
 
 def public_names(module):
@@ -74,7 +71,7 @@ def stored_scan(folder):
 def test_an_unfinished_folder_of_version_1_is_finished(tmp_path):
     shutil.copy(STORED / "settings-1.toml", tmp_path / "settings.toml")
     assert "0 of 2 slices are already done" in cli(
-        "reconstruct", stored_scan(tmp_path), "-o", tmp_path
+        "reconstruct", stored_scan(tmp_path), "-o", tmp_path, "--iterations", 3, "--center", 8
     )
     assert len(read_slices(tmp_path)) == 2
 

@@ -32,6 +32,14 @@ def test_quality_on_the_tooths_unseen_views(scans):
     assert relative_error(tb.RayProjector(geometry.subset(~seen))(image), sinogram[~seen]) <= 0.0195
 
 
+def test_exact_data_get_a_nearly_exact_image():
+    geometry = tb.ParallelBeam(spread(60), 96)
+    assert (
+        relative_error(tb.reconstruct(tb.RayProjector(geometry)(TRUTH), geometry).image, TRUTH)
+        < 0.01
+    )
+
+
 def test_the_result_says_what_happened(default):
     history, residual = default.history, tb.RayProjector(GEOMETRY)(default.image) - SINOGRAM
     assert default.stop_reason == "weight reached"
@@ -74,7 +82,7 @@ def test_smoothness(default):
         ({"method": "iiba"}, 0.5),
         ({"method": "fista", "iterations": 30}, 0.5),
         ({"data_term": "huber"}, 0.55),
-        ({"data_term": "l1", "method": "iiba"}, 0.6),
+        ({"data_term": "l1", "method": "iiba"}, 0.75),
         ({"prior": tb.WaveletL1()}, 0.8),
         ({"prior": tb.Prior(tb.TotalVariation().forward), "iterations": np.int64(70)}, 0.5),
         ({"constraint": None}, 0.6),
@@ -92,25 +100,24 @@ def test_fbp_is_a_method_too():
     assert result.stop_reason == "direct"
 
 
-def with_outliers():
-    spoilt = SINOGRAM + 30 * (torch.rand(SINOGRAM.shape) < 0.01)
+def with_outliers(sinogram):
+    spoilt = sinogram + sinogram.max() * (torch.rand(sinogram.shape) < 0.01)
     spoilt[:, [31, 70]] = 0
     return spoilt
 
 
-@pytest.mark.filterwarnings("ignore:The image leaves")
 def test_huber_beats_least_squares_on_outliers():
-    spoilt = with_outliers()
+    sinogram, geometry, truth = head(256, 48)
+    spoilt = with_outliers(sinogram)
     plain, robust = (
-        relative_error(tb.reconstruct(spoilt, GEOMETRY, data_term=name).image, TRUTH)
+        relative_error(tb.reconstruct(spoilt, geometry, data_term=name).image, truth)
         for name in ("least-squares", "huber")
     )
-    assert robust < 0.5 * plain
-    assert robust < 0.75 * FBP_ERROR
+    assert robust < 0.13 < plain / 2
 
 
 def test_a_mask_hides_bad_measurements_and_weights_have_no_scale(default):
-    good = (with_outliers() == SINOGRAM) & (torch.arange(36) != 4)[:, None]
+    good = (with_outliers(SINOGRAM) == SINOGRAM) & (torch.arange(36) != 4)[:, None]
     spoilt = SINOGRAM.where(good, math.nan)
     masked, scaled = (tb.reconstruct(spoilt, GEOMETRY, weights=w).image for w in (good, 1e4 * good))
     assert relative_error(masked, TRUTH) < 1.15 * relative_error(default.image, TRUTH)

@@ -32,7 +32,6 @@ def choose(
     clean = (
         sample.replace(sinograms=measures.without_outliers(sample.sinograms)) if robust else sample
     )
-    deviation = measures.noise(sample, robust=robust)
 
     fill("level", lambda: measures.level(clean))
     fill("margin", lambda: margin.needed_margin(clean))
@@ -42,15 +41,15 @@ def choose(
         )
         fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(unweighted, robust=True))
     sample = sample.widened(settings.margin or 0)
-    fill("weight", lambda: _weight(sample, settings, deviation, progress))
-    fill("iterations", lambda: solver.enough_iterations(sample, settings))
+    guess = measures.noise_weight(sample, measures.noise(sample, robust=robust))
+    fill("weight", lambda: _weight(sample, settings, guess, progress))
+    fill("iterations", lambda: solver.enough_iterations(sample, settings, guess))
     return settings
 
 
 def _weight(
-    problem: Problem, settings: Settings, deviation: float, progress: Callable[[], object]
+    problem: Problem, settings: Settings, guess: float, progress: Callable[[], object]
 ) -> float:
-    guess = measures.noise_weight(problem, deviation)
     if search.held_back(problem.geometry).any():
         return search.best_weight(problem, settings, guess, progress)
     warnings.warn(

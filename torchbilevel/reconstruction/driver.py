@@ -185,12 +185,19 @@ def _iterate(
     rows: list[dict[str, Any]] = []
 
     def record(f0: Tensor, **stepsizes: float) -> None:
-        # The values stay tensors until the end, so that a GPU is not waited for.
-        row = {"iteration": len(rows), "time": time.perf_counter() - began, "f0": f0.sum()}
+        row: dict[str, Any] = {
+            "iteration": len(rows),
+            "time": time.perf_counter() - began,
+            "f0": f0.sum(),
+        }
         if callable(problem.prior):
             with contextlib.suppress(NotImplementedError):  # a denoiser has a step, and no value
                 row["f1"] = problem.prior(x).sum()
-        rows.append(row | stepsizes)
+        # On a GPU the values stay tensors until the end, so that it is not waited for. On the CPU,
+        # small tensors that live on would pin the heap between the large ones.
+        rows.append(
+            {k: float(v) for k, v in row.items()} | stepsizes if x.is_cpu else row | stepsizes
+        )
 
     reason: StopReason = "weight reached"
     for k, step in enumerate(solver.iterates(problem, settings, x)):

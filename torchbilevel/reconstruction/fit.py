@@ -45,10 +45,13 @@ class Fit:
         # From a blank image every residual is an outlier, so the threshold starts wide.
         self._widest = (settings.level or 0.0) * _side(problem.geometry)
 
-    def value_and_gradient(self, x: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(
+        self, x: Tensor, iteration: int, step: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """A ``step`` that is only this share of the longest needs less damping, and gets less."""
         residual = self.data._residual(x)
         if self.damped:
-            slope = self._damping(residual)
+            slope = self._damping(residual, step)
         else:
             delta = max(self.delta, self._widest * _NARROWING**iteration)
             robust = (
@@ -86,14 +89,16 @@ class _Damping:
             math.pi * modes * (torch.arange(self.blocks).double() + 0.5) / self.blocks
         )
         waves /= waves.norm(dim=1, keepdim=True)
-        removed = 1 - modes.clamp(min=0.6) / cutoff
+        self.least_gain = 0.6 / cutoff
+        removed = 1 - (modes / cutoff).clamp(min=self.least_gain)
         self.matrix = (waves.T @ (removed * waves) / self.width).to(like.dtype).to(like.device)
 
-    def __call__(self, residual: Tensor) -> Tensor:
+    def __call__(self, residual: Tensor, step: float = 1.0) -> Tensor:
+        strength = max(1 - self.least_gain / step, 0) / (1 - self.least_gain)
         residual = residual if self.roots is None else residual * self.roots
         blocks = pad(residual, (0, self.blocks * self.width - self.bins))
         blocks = blocks.unflatten(-1, (self.blocks, self.width))
-        broad = (blocks.sum(-1).unsqueeze(-2) * self.matrix).sum(-1, keepdim=True)
+        broad = (blocks.sum(-1).unsqueeze(-2) * (strength * self.matrix)).sum(-1, keepdim=True)
         damped = (blocks - broad).flatten(-2)[..., : self.bins]
         return damped if self.roots is None else damped * self.roots
 

@@ -10,7 +10,7 @@ from torchbilevel.reconstruction.problem import Problem, binning_for
 from torchbilevel.reconstruction.settings import Settings
 
 _SIDE, _MOST_VIEWS = 96, 96
-_AIR, _DEEP = 0.03, 0.2  # shares of the mean view's peak
+_AIR, _DEEP = 0.08, 0.2  # shares of the peak; a drifting beam leaves air a little above zero
 _CLEARLY_BETTER = 0.9
 
 
@@ -33,7 +33,8 @@ def needed_margin(problem: Problem) -> int:
 def likely_margin(problem: Problem) -> int:
     """As far as rays see anything. Where the detector cuts the sample off, a guess is added."""
     geometry = problem.geometry
-    profile = problem.sinograms.mean((0, 1)).abs().cpu()
+    # What each bin sees in its darker views: a sample may reach out in only a few.
+    profile = problem.sinograms.mean(0).abs().sort(0).values[geometry.views * 9 // 10].cpu()
     if not profile.any():
         return 0
     profile, distances = profile / profile.max(), geometry._rays()[1].abs()

@@ -18,10 +18,11 @@ from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
 
 _EVERY = 8
-_TOP, _OCTAVES = 8.0, 10  # the first weight as a multiple of the guess, and how often it may halve
+_TOP, _USUAL, _BOTTOM = 3.0, 0.5, -7.0  # weights, in octaves above the guess
 _WARM_UP, _HALVING = 20, 12  # in iterations
-_NEAR, _PATIENCE = 1.005, 0.75
-_SETTLED = 0.9  # the final run settles, so it is as smooth as this one at a higher weight
+_PATIENCE = 0.75  # octaves past the best
+_LAG = 1.25  # the image trails the falling weight, so it belongs to a higher one
+_DOUBT, _ENOUGH_VIEWS = 0.15, 6
 _FOURIER_SIDE, _FOURIER_RAYS = 1024, 2**22
 
 
@@ -50,34 +51,30 @@ def best_weight(
     optimizer = FIBA(
         [x], lr, 0.0, prior=problem.prior, constraint=problem.constraint, zeta=solver.NO_CAP
     )
-    group, octaves, errors = optimizer.param_groups[0], [], []
-    for k in range(1, warm_up + halving * _OCTAVES + 1):
-        octave = (k - warm_up) / halving
-        longest = solver.LONGEST_STEP * settings.level * 2 ** max(1 - octave, 0)
-        group["lr"], group["mu"] = solver.stepsizes(seen, _TOP * guess / 2**octave, lr, longest)
+    # Few views are a noisy judge, so the fewer they are, the more it takes to leave the usual.
+    doubt = _DOUBT / min(unseen.geometry.views, _ENOUGH_VIEWS) ** 2
+    group, octaves, scores = optimizer.param_groups[0], [], []
+    for k in range(1, warm_up + round(halving * (_TOP - _BOTTOM)) + 1):
+        octave = _TOP - (k - warm_up) / halving
+        longest = solver.LONGEST_STEP * settings.level * 2 ** max(octave - (_TOP - 1), 0)
+        group["lr"], group["mu"] = solver.stepsizes(seen, guess * 2**octave, lr, longest)
         _, x.grad = fit.value_and_gradient(x, k)
         optimizer.step()
         progress()
-        if octave >= 0 and k % (2 * pace) == 0:
-            octaves.append(octave)
-            errors.append(judge(x))
-            if not math.isfinite(errors[-1]):
-                raise RuntimeError(
-                    "The search for a weight diverged to NaN or infinite values. Check the prior's "
-                    "step and the constraint, and that the data's squares fit their dtype."
-                )
-            if octave >= _valley(octaves, errors) + _PATIENCE:
-                break
-    # A few views are a noisy judge, so the fewer they are, the more the guess keeps of its say.
-    trust = min(unseen.geometry.views / (unseen.geometry.views + 3), 0.75)
-    return measures.rounded(_SETTLED * guess * (_TOP / 2 ** _valley(octaves, errors)) ** trust)
-
-
-def _valley(places: list[float], errors: list[float]) -> float:
-    """Where the error first comes near its least. The least itself would jump with rounding."""
-    enough = _NEAR * min(errors)
-    i = next(i for i, error in enumerate(errors) if error <= enough)
-    return float(np.interp(enough, errors[i::-1][:2], places[i::-1][:2]))
+        if k < warm_up or k % (2 * pace):
+            continue
+        if not math.isfinite(error := judge(x)):
+            raise RuntimeError(
+                "The search for a weight diverged to NaN or infinite values. Check the prior's "
+                "step and the constraint, and that the data's squares fit their dtype."
+            )
+        octaves.append(octave)
+        scores.append(math.log(error or 1e-300) + doubt * (octave - _USUAL) ** 2)
+        if octave <= octaves[int(np.argmin(scores))] - _PATIENCE:
+            break
+    # The middle of the valley, which unlike its lowest point does not jump with rounding.
+    best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / 0.002))
+    return measures.rounded(_LAG * guess * 2**best)
 
 
 def _fastest(geometry: Geometry) -> Projector:

@@ -26,6 +26,7 @@ LONGEST_STEP = 0.025
 """The last μ, at most, as a share of the image's level: subgradient steps leave a ripple like μ."""
 
 _SETTLING = 0.25  # the share of the run over which λ and μ shrink together, which clears the ripple
+_LARGE = 1024
 _ITERATIONS, _MOST_ITERATIONS = 60, 300
 _IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}
 
@@ -59,24 +60,29 @@ def stepsizes(problem: Problem, weight: float, lr: float, longest: float) -> tup
     return lr, lr * mu_for_lr
 
 
-def enough_iterations(problem: Problem, settings: Settings) -> int:
+def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int:
     """Momentum covers a distance that grows as λ k², so a shorter λ takes more iterations."""
-    fit = Fit(problem, settings)
-    lr, _ = _last_stepsizes(fit, settings)
+    lr, _ = _last_stepsizes(problem, settings, Fit(problem, settings).lipschitz())
     damped = Fit(problem, settings.model_copy(update={"data_term": "least-squares"}))
     count = _ITERATIONS / math.sqrt(lr * damped.lipschitz())
+    if 0 < (share := (settings.weight or 0) * settings.smoothness / guess) < 1 / 8:
+        count /= math.sqrt(8 * share)  # on nearly exact data, the prior's steps are very short
     if coverage.has_wedge(problem.geometry.angles):
         count *= 3  # in a missing wedge, only the prior moves the image
+    if min(problem.geometry.image_shape) >= _LARGE and problem.geometry.views <= _LARGE / 4:
+        count *= (
+            2 / 3
+        )  # few views on a large image are well conditioned, and each iteration is dear
     if settings.method == "iiba":
         count *= 2  # it has subsets, but no momentum
     return min(_MOST_ITERATIONS, 5 * round(count / 5))
 
 
-def _last_stepsizes(fit: Fit, settings: Settings) -> tuple[float, float]:
+def _last_stepsizes(problem: Problem, settings: Settings, lipschitz: float) -> tuple[float, float]:
     assert settings.weight is not None
     assert settings.level is not None
     weight, longest = settings.weight * settings.smoothness, LONGEST_STEP * settings.level
-    return stepsizes(fit.problem, weight, 1 / fit.lipschitz(), longest)
+    return stepsizes(problem, weight, 1 / lipschitz, longest)
 
 
 def _settle(group: dict[str, float], k: int, count: int) -> None:
@@ -86,14 +92,15 @@ def _settle(group: dict[str, float], k: int, count: int) -> None:
 
 def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
     fit = Fit(problem, settings)
-    lr, mu = _last_stepsizes(fit, settings)
+    lipschitz = fit.lipschitz()
+    lr, mu = _last_stepsizes(problem, settings, lipschitz)
     optimizer = FIBA(
         [x], lr, mu * count, prior=problem.prior, constraint=problem.constraint, zeta=NO_CAP
     )
     scheduler, group = PowerDecay(optimizer), optimizer.param_groups[0]
     for k in range(count):
         _settle(group, k, count)
-        f0, x.grad = fit.value_and_gradient(x, k)
+        f0, x.grad = fit.value_and_gradient(x, k, group["lr"] * lipschitz)
         yield Iterate(x, f0, group["lr"], group["mu"])
         optimizer.step()
         scheduler.step()
@@ -103,7 +110,7 @@ def _iiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterat
     subsets = min(max(problem.geometry.views // 8, 1), 16)
     whole = Fit(problem, settings)
     fits = [Fit(problem.views(slice(i, None, subsets)), settings) for i in range(subsets)]
-    lr, mu = _last_stepsizes(max(fits, key=Fit.lipschitz), settings)
+    lr, mu = _last_stepsizes(problem, settings, max(fit.lipschitz() for fit in fits))
     # λ starts at the safe size and falls, and the last μ must fall with it to keep the weight.
     mu *= updates.decay(count - 1, _IIBA_POWERS["lr_power"] - _IIBA_POWERS["mu_power"])
     optimizer = IIBA(
