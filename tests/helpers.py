@@ -1,6 +1,7 @@
 """Small scans, files and commands that several tests use."""
 
 import math
+import sys
 from pathlib import Path
 
 import h5py
@@ -15,6 +16,8 @@ from torchbilevel.simulation import Phantom, add_noise
 
 ROOT = Path(__file__).parents[1]
 CSRC, NATIVE = ROOT / "torchbilevel/csrc", ROOT / "tests/native"
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
 
 
 def spread(views, turn=math.pi):

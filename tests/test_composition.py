@@ -2,15 +2,13 @@
 
 import copy
 import functools
-import os
 import pickle
 import subprocess
-import sys
 
 import oracles
 import pytest
 import torch
-from helpers import ROOT, spread
+from helpers import TORCHRUN, spread
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
@@ -220,19 +218,7 @@ def one_rank():
 
 
 def test_distributed_data_parallel():
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-        __file__,
-    ]
-    result = subprocess.run(
-        command, capture_output=True, text=True, timeout=300, cwd=ROOT, env=os.environ
-    )
+    result = subprocess.run([*TORCHRUN, __file__], capture_output=True, text=True, timeout=300)
     assert result.stdout.count("the gradients agree") == 2, result.stderr
 
 

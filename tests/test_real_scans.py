@@ -30,7 +30,8 @@ def test_tiff_stack(scans, tmp_path):
 
 
 def test_neutron_sinogram(scans, tmp_path):
-    assert "--angles" in cli("info", scans / "neutron-360", fails=True)
+    assert "angles     unknown" in cli("info", scans / "neutron-360")
+    assert "--angles" in cli("reconstruct", scans / "neutron-360", "-o", tmp_path, fails=True)
     center, misfit, _ = run(
         tmp_path, scans / "neutron-360", "--angles", "0:360:inclusive", "--views", "::2"
     )

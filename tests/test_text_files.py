@@ -47,6 +47,7 @@ def test_every_form_of_an_angle_file_reads_alike(tmp_path, form):
     ("text", "message"),
     [
         ("", "no angles"),
+        ("index,angle\n0,\n1,\n2,", "only the column 'index'"),
         ("0\n45\noops\n135", "Line 3 .* 'oops'"),
         ("0\nnan\n90", "Line 2"),
         ("0\n5\n10", "degrees or radians"),

@@ -13,7 +13,7 @@ import time
 
 import h5py
 import pytest
-from helpers import cli, raw_scan, read_slices, same_slices, write_exchange
+from helpers import TORCHRUN, cli, raw_scan, read_slices, same_slices, write_exchange
 
 from torchbilevel.volume.folder import Folder
 
@@ -136,16 +136,7 @@ def test_two_runs_cannot_share_a_folder(scan, tmp_path):
 
 
 def test_two_ranks_under_torchrun(scan, plain, tmp_path):
-    launcher = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
-    command = [*launcher, *PROGRAM[1:], "reconstruct", scan, "-o", tmp_path]
+    command = [*TORCHRUN, *PROGRAM[1:], "reconstruct", scan, "-o", tmp_path]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert result.stdout.count(f"holds {SLICES} slices") == 1, result.stderr
     assert same_slices(plain, tmp_path)

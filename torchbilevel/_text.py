@@ -66,7 +66,7 @@ class Options(pydantic.BaseModel):
     """A frozen table in which every key is known and every value has the right type."""
 
     model_config = pydantic.ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False
     )
 
     @classmethod

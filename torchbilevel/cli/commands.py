@@ -42,8 +42,9 @@ def demo(output: Path) -> None:
 def info(scan: Path, config: Path | None, **flags: Any) -> None:
     """Show what SCAN holds, and what is assumed about it."""
     options = _merged(config, flags).scan_options
-    with torchbilevel.scans.Scan(scan, options) as opened:
-        Terminal().say(opened.describe())
+    from torchbilevel.scans.scan import describe
+
+    Terminal().say(describe(scan, options))
 
 
 @main.command()

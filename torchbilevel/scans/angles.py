@@ -186,6 +186,10 @@ def _angle_column(rows: list[list[str]], titles: list[str], path: Path) -> int:
             f"The lines of {path} have unequal numbers of cells. Give one angle a line."
         )
     if width == 1:
+        if titles[:1] and titles[0].lower() in ("index", "frame", "view", "n", "no", "number"):
+            raise ValueError(
+                f"{path} holds only the column {titles[0]!r}, and no angles. Add them."
+            )
         return 0
     titled = [i for i, name in enumerate(titles) if named.has_role(name, "angles") or unit_in(name)]
     if len(titles) == width and len(titled) == 1:

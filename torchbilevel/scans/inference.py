@@ -11,6 +11,17 @@ from torchbilevel.scans.options import AXES, Kind, ScanOptions
 _SAMPLED_VIEWS, _SAMPLED_ROWS = 24, 8
 
 
+class Unknown(ValueError):
+    """An option that must be given, although the scan can be described without it."""
+
+    def __init__(self, option: str, message: str) -> None:
+        super().__init__(option, message)
+        self.option = option
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
 def listed_angles(found: Contents, options: ScanOptions) -> tuple[np.ndarray, str, str] | None:
     """Angles that are stored one by one: their values, unit and source."""
     given, stored, path = options.angles, found.angles, found.angle_file
@@ -79,9 +90,10 @@ def view_angles(
     """One angle for each view, in radians."""
     if listed is None:
         if (span := options.angles or found.usual_angles) is None:
-            raise ValueError(
+            raise Unknown(
+                "angles",
                 f"{found.frames.name} has {views} views and no angles. Give them with --angles: a "
-                "file, or a range in degrees such as 0:180 or 0:360:inclusive."
+                "file, or a range in degrees such as 0:180 or 0:360:inclusive.",
             )
         if options.angles is None:
             found.notes.append(
@@ -149,9 +161,10 @@ def kind(frames: Frames, notes: list[str]) -> Kind:
         result = "transmissions" if near_one else "counts"
         reason = f"they rise to {max(edges):.4g} at the detector's edges"
     else:
-        raise ValueError(
+        raise Unknown(
+            "kind",
             f"{frames.stored.name} has no flats, and its values do not show what they are. Give "
-            "--flats, or --kind with counts, transmissions or line-integrals."
+            "--flats, or --kind with counts, transmissions or line-integrals.",
         )
     notes.append(f"The values are taken as {result}, since {reason} (--kind).")
     return result

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchbilevel import _memory, _text
 from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam
-from torchbilevel.scans import corrections, formats, inference, staging
+from torchbilevel.scans import corrections, description, formats, inference, staging
 from torchbilevel.scans.frames import Contents, Frames
 from torchbilevel.scans.options import ScanOptions
 
@@ -165,7 +165,7 @@ class Scan:
         repairs: collections.Counter[str] = collections.Counter()
         result = self._sinograms(self._rows(rows), repairs)
         if repairs.total():
-            warnings.warn(describe_repairs(repairs), stacklevel=2)
+            warnings.warn(description.repairs(repairs), stacklevel=2)
         return result
 
     def _rows(self, rows: slice | Sequence[int]) -> list[int]:
@@ -305,23 +305,25 @@ class Scan:
 
     def describe(self) -> str:
         """What was found, as ``torchbilevel info`` shows it."""
+        return description.text(self._facts(), self.notes)
+
+    def _facts(self) -> dict[str, object]:
         (views, slices, bins), options = self.shape, self.options
         degrees, flats = self.angles.rad2deg(), [str(f.shape[0]) for f in self._flats.values()]
         beam = f"fan, {options.source_to_axis} to the axis, {options.source_to_detector} in all"
-        facts = {
+        return {
             "scan": self.path,
             "format": self._format,
             "frames": self._frames.stored.name,
             "size": f"{views} views, {slices} slice{'s' * (slices > 1)}, {bins} bins",
-            "values": f"{options.kind}, {self._frames.stored.dtype.name}",
+            "type": self._frames.stored.dtype.name,
+            "kind": options.kind,
             "angles": f"{degrees[0]:.6g} to {degrees[-1]:.6g} degrees",
             "flats": " + ".join(flats) + (", following drift" if len(flats) > 1 else "") or "none",
             "darks": self._darks.shape[0] if self._darks else "none",
             "beam": beam if options.source_to_axis else "parallel",
             "bin size": f"{options.bin_size:g} {options.unit}",
         }
-        lines = [f"{name:<10} {value}" for name, value in facts.items()]
-        return "\n".join(lines + [f"{'note':<10} {note}" for note in self.notes])
 
     def close(self) -> None:
         self._resources.close()
@@ -333,13 +335,16 @@ class Scan:
         self.close()
 
 
-def describe_repairs(repairs: collections.Counter[str]) -> str:
-    sentences = {
-        "bad": "{:,} dead, saturated or non-finite pixels were filled from their neighbours.",
-        "zingers": "{:,} zingers were replaced (--no-zingers).",
-        "blank": "{:,} slices have no usable pixel, and are blank. Check the flats and darks.",
-    }
-    return " ".join(text.format(repairs[key]) for key, text in sentences.items() if repairs[key])
+def describe(path: Path, options: ScanOptions) -> str:
+    """As much of a description as can be given, with a note on each option that is still needed."""
+    stand_ins, needed = {"angles": "0:180", "kind": "line-integrals"}, dict[str, str]()
+    while True:
+        try:
+            with Scan(path, options.model_copy(update={k: stand_ins[k] for k in needed})) as scan:
+                facts = scan._facts() | dict.fromkeys(needed, "unknown")
+                return description.text(facts, [*scan.notes, *needed.values()])
+        except inference.Unknown as unknown:
+            needed[unknown.option] = str(unknown)
 
 
 def _is_overruled(note: str, options: ScanOptions) -> bool:

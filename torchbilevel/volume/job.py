@@ -15,8 +15,8 @@ import torch
 import torchbilevel
 from torchbilevel import _text
 from torchbilevel.reconstruction import driver
-from torchbilevel.scans import writers
-from torchbilevel.scans.scan import Scan, describe_repairs
+from torchbilevel.scans import description, writers
+from torchbilevel.scans.scan import Scan
 from torchbilevel.volume import pictures, plan, ranks
 from torchbilevel.volume.config import MACHINE_KEYS, PATH_KEYS, Config, Record
 from torchbilevel.volume.folder import Folder
@@ -98,10 +98,8 @@ def _begin(
             torchbilevel=torchbilevel.__version__,
         )
         folder.begin(resolved, record)
-    shown = ("center", "method", "weight", "iterations", "margin")
-    reporter.say(
-        "\n".join(f"{k:<10} {v}" for k in shown if (v := getattr(resolved, k)) is not None)
-    )
+    shown = {"center", "method", "weight", "iterations", "margin"}
+    reporter.say(description.text(resolved.model_dump(include=shown, exclude_none=True)))
     return resolved
 
 
@@ -163,7 +161,7 @@ def _finish(scan: Scan, folder: Folder, config: Config, rows: list[int], changed
 
 def _summarise(tallies: list[_Tally], folder: Folder, count: int, reporter: Reporter) -> None:
     if repairs := sum((tally.repairs for tally in tallies), collections.Counter()):
-        reporter.say(describe_repairs(repairs))
+        reporter.say(description.repairs(repairs))
     if misfits := sorted(misfit for tally in tallies for misfit in tally.misfits):
         typical = misfits[len(misfits) // 2]
         reporter.say(f"The slices fit the data within {typical:.2%}.")
