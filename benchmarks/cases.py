@@ -115,6 +115,7 @@ SIMULATED = {
     "head, 120° in 60 views": lambda: ellipses(HEAD, spread(60, 2 * math.pi / 3), 0.01),
     "head at 64², 30 views": lambda: ellipses(HEAD, spread(30), 0.03, size=64),
     "eggs, 360° in 101 views": lambda: ellipses(Phantom.eggs(), spread(101, 2 * math.pi), 0.03),
+    "eggs at 160², 400 views, 5% noise": lambda: ellipses(Phantom.eggs(7), spread(400), 0.05, 160),
     "eggs, 1,000 photons a ray": lambda: photons(1000),
     "eggs, wider than the detector": truncated,
     "ellipses, 60 random angles": uneven,
@@ -129,7 +130,10 @@ SIMULATED = {
 FRESH = {
     "ellipses, 24 views, 3% noise": lambda: ellipses(Phantom.random(11), spread(24), 0.03),
     "ellipses, 140° in 70 views": lambda: ellipses(Phantom.random(12), spread(70, 2.44), 0.02),
-    "eggs at 160², 400 views, 5% noise": lambda: ellipses(Phantom.eggs(7), spread(400), 0.05, 160),
+    "ellipses at 128², 300 views, 1% noise": lambda: ellipses(
+        Phantom.random(13), spread(300), 0.01, 128
+    ),
+    "eggs at 128², 200 views, 15% noise": lambda: ellipses(Phantom.eggs(9), spread(200), 0.15, 128),
     "eggs, 40 views, 0.3% noise": lambda: ellipses(Phantom.eggs(8), spread(40), 0.003),
     "grass, 90 views": lambda: photograph("grass", 90, 0.005),
     "moon, 120 views, 3% noise": lambda: photograph("moon", 120, 0.03),

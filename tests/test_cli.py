@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from helpers import cli, raw_scan, read_slices, same_slices, write_exchange
+from helpers import cli, raw_scan, read_slices, same_slices, spread, write_exchange
 from matplotlib.image import imread
 from oracles import relative_error
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -169,3 +169,12 @@ def test_the_input_cannot_be_the_output(done, tmp_path):
         "reconstruct", done / "slices", "-o", done, "--overwrite", fails=True
     )
     assert "does not exist" in cli("info", tmp_path / "nothing.h5", fails=True)
+
+
+def test_a_whole_turn_with_an_offset_axis_gives_the_whole_sample(tmp_path):
+    geometry = tb.ParallelBeam(spread(200, 2 * np.pi), 48, center=8, image_shape=(79, 79))
+    np.save(tmp_path / "s.npy", Phantom.random(0).sinogram(geometry).numpy())
+    options = ("--angles", "0:360", "--kind", "line-integrals")
+    cli("reconstruct", tmp_path / "s.npy", "-o", tmp_path / "out", *options)
+    (image,) = read_slices(tmp_path / "out").values()
+    assert relative_error(image, Phantom.random(0).image(geometry)) < 0.08

@@ -21,8 +21,9 @@ _EVERY = 8
 _TOP, _USUAL, _BOTTOM = 3.0, 0.5, -7.0  # weights, in octaves above the guess
 _WARM_UP, _HALVING = 20, 12  # in iterations
 _PATIENCE = 0.75  # octaves past the best
-_LAG = 1.25  # the image trails the falling weight, so it belongs to a higher one
-_DOUBT, _ENOUGH_VIEWS = 0.15, 6
+# The image trails the falling weight, so it belongs to a higher one: the more so, the lower that is.
+_LAG, _SHARE_OF_FALL = 1.25, 0.96
+_DOUBT, _ENOUGH_VIEWS = 0.15, 16
 _FOURIER_SIDE, _FOURIER_RAYS = 1024, 2**22
 
 
@@ -74,7 +75,7 @@ def best_weight(
             break
     # The middle of the valley, which unlike its lowest point does not jump with rounding.
     best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / 0.002))
-    return measures.rounded(_LAG * guess * 2**best)
+    return measures.rounded(_LAG * guess * 2 ** (_SHARE_OF_FALL * best))
 
 
 def _fastest(geometry: Geometry) -> Projector:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchbilevel import _memory, _text
 from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam
+from torchbilevel.projectors import coverage
 from torchbilevel.scans import corrections, description, formats, inference, staging
 from torchbilevel.scans.frames import Contents, Frames
 from torchbilevel.scans.options import ScanOptions
@@ -130,7 +131,10 @@ class Scan:
         )
 
     def geometry(self, center: float | None = None) -> Geometry:
-        """The scanner after binning. ``center`` counts the detector's own bins."""
+        """The scanner after binning. ``center`` counts the detector's own bins.
+
+        The image is as wide as the detector, or as all that a whole turn sees with an offset axis.
+        """
         options, factor = self.options, self.options.binning
         assert options.bin_size is not None
         center = (self.shape[2] - 1) / 2 if center is None else center
@@ -143,15 +147,18 @@ class Scan:
             "bin_size": options.bin_size * factor,
             "center": (center - (factor - 1) / 2) / factor,
         }
+        geometry: Geometry
         if options.source_to_axis is None or options.source_to_detector is None:
-            return ParallelBeam(angles, self.shape[2] // factor, **shared)
-        return FanBeam(
-            angles,
-            self.shape[2] // factor,
-            source_to_axis=options.source_to_axis,
-            source_to_detector=options.source_to_detector,
-            **shared,
-        )
+            geometry = ParallelBeam(angles, self.shape[2] // factor, **shared)
+        else:
+            distances = {"source_to_axis", "source_to_detector"}
+            geometry = FanBeam(
+                angles, self.shape[2] // factor, **shared, **options.model_dump(include=distances)
+            )
+        if not coverage.is_offset_scan(geometry):
+            return geometry
+        side = round(2 * max(geometry.center, geometry.bins - 1 - geometry.center)) + 1
+        return geometry.replace(image_shape=(side, side))
 
     def _detector_bin(self, binned: float) -> float:
         """The inverse of what :meth:`geometry` does to ``center``."""

@@ -35,7 +35,7 @@ def check(scan: Scan, config: Config) -> None:
     """Refuse at once what cannot work."""
     if config.center is not None and not -1 <= config.center <= scan.shape[2]:
         raise ValueError(f"--center is {config.center}, but the bins are 0 to {scan.shape[2] - 1}.")
-    needed = driver.bytes_for_slice(scan.geometry(), config)
+    needed = driver.bytes_for_slice(scan.geometry(config.center), config)
     _memory.require(needed, f"One slice of {scan.path}", "Make it smaller with --binning.")
 
 
@@ -70,7 +70,7 @@ def slab_size(scan: Scan, config: Config, device: torch.device, processes: int) 
         budget = min(torch.cuda.mem_get_info(device)[1] / 2, _memory.total() / 4 / processes)
     else:
         budget = _memory.total() / 4 / processes
-    fitting = int(budget // driver.bytes_for_slice(scan.geometry(), config))
+    fitting = int(budget // driver.bytes_for_slice(scan.geometry(config.center), config))
     return max(1, min(fitting // _VECTOR * _VECTOR or fitting, _LARGEST_SLAB))
 
 
