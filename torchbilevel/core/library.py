@@ -176,7 +176,7 @@ def describe() -> str:
         except CoreUnavailableError as error:
             state = f"pure torch. {error}"
         if kind == "cpu" and instruction_sets():
-            state += f" (of {', '.join(instruction_sets())}), {torch.get_num_threads()} threads"
+            state += f" (of {', '.join(instruction_sets())}), threads: {torch.get_num_threads()}"
         if kind == "cuda" and not torch.cuda.is_available():
             state = (
                 f"torch finds no GPU. The kernels are {'' if _path('cuda') else 'not '}installed."

@@ -38,7 +38,8 @@ class _Method:
                 data, self.x, lr, prior=prior, constraint=NonNegative(), ratio=ratio
             )
         )
-        self.history, self.decreased, self.counter, self.least_xi = History(), True, 0, 1.0
+        self.history, self.counter, self.least_xi = History(), 0, 1.0
+        self.too_long: list[int] = []  # the checked iterations without sufficient decrease
 
     def run(self, iterations: int, truth: Tensor | None) -> None:
         x, optimizer, step = self._started()
@@ -47,10 +48,11 @@ class _Method:
             monitor.log(self.data(x.detach()), haar=haar(x.detach()))
             if k == iterations:
                 break
-            if self.prior is not None and k % _CHECK_EVERY == 0:
-                self.decreased &= optim.sufficient_decrease(
-                    self.data, x, self.lr, constraint=NonNegative()
-                )
+            checked = self.prior is not None and k % _CHECK_EVERY == 0
+            if checked and not optim.sufficient_decrease(
+                self.data, x, self.lr, constraint=NonNegative()
+            ):
+                self.too_long.append(k)
             group, before = optimizer.param_groups[0], optimizer.state[x].get("previous")
             limit = group.get("mu", 0) * group.get("zeta", 0)
             step()
@@ -150,7 +152,7 @@ def _row(name: str, method: _Method, reached: int | None) -> Row:
         "Haar there": there("haar"),
         "TV there": there("f1"),
         "error there": there("error"),
-        "sufficient decrease": ("yes" if method.decreased else "no") if bilevel else None,
+        "decrease insufficient at": " ".join(map(str, method.too_long)),
         "last i_k": method.counter if bilevel else None,
         "least ξ_k": method.least_xi if bilevel else None,
     }

@@ -42,6 +42,7 @@ def curves(runs: Runs, x: str, y: str, *, paired: bool = False) -> "Figure":
     axes.set_yscale("log" if drawn and y not in _LINEAR_AXES else "linear")
     axes.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))
     axes.grid(alpha=0.3)
+    axes.tick_params("x", which="minor", labelrotation=40, labelsize=7)
     legend = figure.legend(lines, ["run"] * len(lines), loc="outside right upper", fontsize=8)
     for text, name in zip(legend.get_texts(), runs, strict=True):
         text.set(text=_printable(name), parse_math=False)
