@@ -21,7 +21,7 @@ _EVERY = 8
 _TOP, _USUAL, _BOTTOM = 3.0, 0.5, -7.0  # weights, in octaves above the guess
 _WARM_UP, _HALVING = 20, 12  # in iterations
 _PATIENCE = 0.75  # octaves past the best
-# The image trails the falling weight, so it belongs to a higher one: the more so, the lower that is.
+# The image trails the falling weight, so it belongs to a higher one, and more so at low weights.
 _LAG, _SHARE_OF_FALL = 1.25, 0.96
 _DOUBT, _ENOUGH_VIEWS = 0.15, 16
 _FOURIER_SIDE, _FOURIER_RAYS = 1024, 2**22
