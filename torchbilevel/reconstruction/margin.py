@@ -39,7 +39,7 @@ def likely_margin(problem: Problem) -> int:
         return 0
     profile, distances = profile / profile.max(), geometry._rays()[1].abs()
     reach = float(distances[profile > _AIR].max())
-    edges = profile[[distances.argmax()] if coverage.is_offset_scan(geometry) else [0, -1]]
+    edges = profile[[int(distances.argmax())] if coverage.is_offset_scan(geometry) else [0, -1]]
     if edges.max() > _AIR:
         reach *= 1.5 if edges.max() > _DEEP else 1.25
     margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
