@@ -36,6 +36,11 @@ def read_text(path: str | os.PathLike[str]) -> str:
     raise ValueError(f"{path} is not a text file in a usual encoding. Save it as UTF-8.")
 
 
+def printable(text: object) -> str:
+    """A scan's names and metadata must not reach a terminal or a plot as control codes."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in str(text))
+
+
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = read_text(path)
     try:

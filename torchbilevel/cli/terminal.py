@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 
 import click
 
+from torchbilevel._text import printable
+
 
 class Terminal:
     """Under torchrun, only the first rank speaks."""
@@ -18,7 +20,7 @@ class Terminal:
 
     def say(self, message: str) -> None:
         if not self._silent:
-            click.echo(_printable(message))
+            click.echo(_shown(message))
 
     @contextlib.contextmanager
     def progress(
@@ -45,7 +47,7 @@ def plain_errors() -> Iterator[None]:
     """One line for each warning and error. TORCHBILEVEL_TRACEBACK=1 shows where an error arose."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: click.echo(
-            f"Warning: {_printable(message)}", err=True
+            f"Warning: {_shown(message)}", err=True
         )
         try:
             yield
@@ -57,7 +59,7 @@ def plain_errors() -> Iterator[None]:
         except (MemoryError, OSError, RuntimeError, ValueError) as error:
             if os.environ.get("TORCHBILEVEL_TRACEBACK"):
                 raise
-            raise click.ClickException(_printable(_explain(error))) from None
+            raise click.ClickException(_shown(_explain(error))) from None
 
 
 def _explain(error: Exception) -> str:
@@ -69,8 +71,6 @@ def _explain(error: Exception) -> str:
     return str(error) or "The memory ran out. Lower --memory, or use --binning."
 
 
-def _printable(message: object) -> str:
-    """A scan's names and metadata must not reach the terminal as control codes."""
-    text = "".join(c if c.isprintable() or c == "\n" else "?" for c in str(message))
+def _shown(message: object) -> str:
     encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "replace").decode(encoding)
+    return printable(message).encode(encoding, "replace").decode(encoding)

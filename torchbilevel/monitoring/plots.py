@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from torchbilevel._text import printable
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -45,7 +47,7 @@ def curves(runs: Runs, x: str, y: str, *, paired: bool = False) -> "Figure":
     axes.tick_params("x", which="minor", labelrotation=40, labelsize=7)
     legend = figure.legend(lines, ["run"] * len(lines), loc="outside right upper", fontsize=8)
     for text, name in zip(legend.get_texts(), runs, strict=True):
-        text.set(text=_printable(name), parse_math=False)
+        text.set(text=printable(name), parse_math=False)
     return figure
 
 
@@ -68,10 +70,10 @@ def panels(
     for axes, (name, array) in zip(grid, arrays.items(), strict=False):
         aspect = "auto" if name in stretched else "equal"
         shown = axes.imshow(array, cmap="gray", vmin=low, vmax=high, aspect=aspect)
-        axes.set_title(_printable(name), parse_math=False, fontsize=11)
+        axes.set_title(printable(name), parse_math=False, fontsize=11)
     figure.colorbar(shown, ax=grid, shrink=0.8, aspect=30, pad=0.01)
     if title:
-        figure.suptitle(_printable(title), parse_math=False)
+        figure.suptitle(printable(title), parse_math=False)
     return figure
 
 
@@ -90,10 +92,6 @@ def grey_limits(image: Tensor | np.ndarray) -> tuple[float, float]:
 
 def _array(image: Any) -> np.ndarray:
     return image.detach().cpu().numpy() if isinstance(image, Tensor) else np.asarray(image)
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in str(text))
 
 
 def _figure(width: float, height: float) -> "Figure":

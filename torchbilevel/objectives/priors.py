@@ -104,6 +104,11 @@ def checked_prior(prior: Any) -> Prior:
     return prior
 
 
+def total_step(prior: Any) -> float:
+    """1 + 1/2 + ... + 1/J: the sum of a prior's step sizes, in units of μ."""
+    return sum(1 / i for i in range(1, getattr(prior, "steps", 1) + 1))
+
+
 def image_axes(prior: Any, x: Tensor) -> tuple[int, ...]:
     """The axes of ``x`` that make one image."""
     return tuple(range(-min(getattr(prior, "ndim", 2), x.ndim), 0))

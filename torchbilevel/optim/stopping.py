@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbilevel import _checks
 from torchbilevel.objectives.constraints import project
+from torchbilevel.objectives.priors import total_step
 from torchbilevel.optim.fiba import FIBA
 from torchbilevel.optim.recipes import Objective, value_and_gradient
 from torchbilevel.optim.three_step import ThreeStep, subgradient_step
@@ -110,7 +111,7 @@ class Certificate:
             self.best_f1, self._candidate = f1, (f0, x)
 
         # J steps of sizes μ/i count as one of their total size. β is 2 throughout.
-        mu *= sum(1 / i for i in range(1, self._prior.steps + 1))
+        mu *= total_step(self._prior)
         descended, extrapolated, regularised, _ = substeps
         push = float(torch.dist(extrapolated, descended))
         errors = 3 * (lr * self._c0) ** 2 + 3 * (mu * self._c1) ** 2  # λρ0 + μρ1

@@ -18,7 +18,6 @@ from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
 from torchbilevel.reconstruction import choice, margin, measures, solver
 from torchbilevel.reconstruction.problem import Problem, binning_for
-from torchbilevel.reconstruction.settings import Settings
 
 _SURE, _UNSURE = 0.08, 0.5  # standard errors, in bins
 _MOST_SEAMS, _MOST_VIEWS, _SIDES = 256, 128, (64, 160, 400)
@@ -193,8 +192,7 @@ def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
 
     first = coarse(start)
     room = margin.likely_margin(first)
-    weight = measures.noise_weight(first, measures.noise(first))
-    settings = Settings(weight=weight, level=measures.level(first), iterations=60)
+    settings = solver.trial_settings(first)
 
     @functools.cache
     def objective(step: int) -> float:

@@ -5,9 +5,8 @@ import math
 from torchbilevel.geometry import FanBeam
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
-from torchbilevel.reconstruction import measures, solver
+from torchbilevel.reconstruction import solver
 from torchbilevel.reconstruction.problem import Problem, binning_for
-from torchbilevel.reconstruction.settings import Settings
 
 _SIDE, _MOST_VIEWS = 96, 96
 _AIR, _DEEP = 0.08, 0.2  # shares of the peak; a drifting beam leaves air a little above zero
@@ -24,8 +23,7 @@ def needed_margin(problem: Problem) -> int:
     coarse = problem.views(slice(None, None, stride)).binned(factor).replace(prior=TotalVariation())
     if not (margin := likely_margin(coarse)):
         return 0
-    weight = measures.noise_weight(coarse, measures.noise(coarse))
-    settings = Settings(weight=weight, level=measures.level(coarse), iterations=60)
+    settings = solver.trial_settings(coarse)
     without, with_it = (solver.trial(coarse.widened(m), settings) for m in (0, margin))
     return factor * margin if with_it < _CLEARLY_BETTER * without else 0
 

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchbilevel.objectives.priors import total_step
 from torchbilevel.optim import FIBA, FISTA, IIBA, PowerDecay, updates
 from torchbilevel.optim.iiba import pass_order
 from torchbilevel.projectors import coverage
+from torchbilevel.reconstruction import measures
 from torchbilevel.reconstruction.fit import Fit
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
@@ -47,6 +49,12 @@ def iterates(problem: Problem, settings: Settings, x: Tensor) -> Iterator[Iterat
     return method(problem, settings, x, settings.iterations)
 
 
+def trial_settings(problem: Problem) -> Settings:
+    """With the weight that the noise suggests, and no search."""
+    weight = measures.noise_weight(problem, measures.noise(problem))
+    return Settings(weight=weight, level=measures.level(problem), iterations=_ITERATIONS)
+
+
 def trial(problem: Problem, settings: Settings) -> float:
     """The f0 + γ f1 that a run reaches, by which two versions of a problem can be compared."""
     (last,) = collections.deque(iterates(problem, settings, problem.blank()), maxlen=1)
@@ -55,7 +63,7 @@ def trial(problem: Problem, settings: Settings) -> float:
 
 def stepsizes(problem: Problem, weight: float, lr: float, longest: float) -> tuple[float, float]:
     """λ ≤ ``lr`` and μ ≤ ``longest`` that amount to this weight."""
-    mu_for_lr = weight / sum(1 / i for i in range(1, getattr(problem.prior, "steps", 1) + 1))
+    mu_for_lr = weight / total_step(problem.prior)
     lr = min(lr, longest / mu_for_lr) if mu_for_lr and longest else lr
     return lr, lr * mu_for_lr
 
@@ -70,9 +78,7 @@ def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int
     if coverage.has_wedge(problem.geometry.angles):
         count *= 3  # in a missing wedge, only the prior moves the image
     if min(problem.geometry.image_shape) >= _LARGE and problem.geometry.views <= _LARGE / 4:
-        count *= (
-            2 / 3
-        )  # few views on a large image are well conditioned, and each iteration is dear
+        count *= 2 / 3  # few views are well conditioned, and each large iteration is dear
     if settings.method == "iiba":
         count *= 2  # it has subsets, but no momentum
     return min(_MOST_ITERATIONS, 5 * round(count / 5))
