@@ -39,10 +39,10 @@ def test_an_off_centre_gaussian(kind, dtype, pixel, bin_size):
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 1e-12])
 def test_the_tolerance_holds_against_direct_sums(tolerance):
-    from torchbilevel.projectors.fourier import _FourierPlan
+    from torchbilevel.projectors.fourier import FourierPlan
 
     geometry, image = tb.ParallelBeam(ANGLES, 32, center=14.2), torch.randn(32, 32).double()
-    period = _FourierPlan(geometry, "1e-3", image).period
+    period = FourierPlan(geometry, "1e-3", image).period
     frequency, axis = np.arange(1 - period // 2, period // 2) / period, np.arange(32) - 15.5
     expected = []
     for angle in ANGLES:

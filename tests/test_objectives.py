@@ -47,7 +47,7 @@ def test_data_terms(name):
     torch.testing.assert_close(data.subset([5, 0, 3])(x) + data.subset([1, 2, 4, 6])(x), data(x))
     assert torch.autograd.gradcheck(data, x)
     torch.testing.assert_close(
-        data._gradient(data._residual(x)), torch.autograd.grad(data(x).sum(), x)[0]
+        data.gradient(x), torch.autograd.grad(data(x).sum(), x)[0]
     )
 
 

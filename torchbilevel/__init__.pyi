@@ -8,8 +8,10 @@ from .geometry import ParallelBeam as ParallelBeam
 from .objectives.constraints import Box as Box
 from .objectives.constraints import NonNegative as NonNegative
 from .objectives.data import L1 as L1
+from .objectives.data import DataTerm as DataTerm
 from .objectives.data import Huber as Huber
 from .objectives.data import LeastSquares as LeastSquares
+from .objectives.data import Poisson as Poisson
 from .objectives.priors import Prior as Prior
 from .objectives.total_variation import TotalVariation as TotalVariation
 from .objectives.wavelet import WaveletL1 as WaveletL1

@@ -1,8 +1,10 @@
 """Checks of arguments, shared by every layer. Each error names the cause and the remedy."""
 
 import difflib
+import itertools
 import math
 import operator
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -65,9 +67,12 @@ def is_traced(tensor: Tensor) -> bool:
 def needs_derivative(value: Any) -> bool:
     """Whether autograd, in either mode, is following ``value``."""
     return isinstance(value, Tensor) and (
-        (value.requires_grad and torch.is_grad_enabled())
-        or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        (value.requires_grad and torch.is_grad_enabled()) or has_tangent(value)
     )
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def refuse_gradient(name: str, value: Any) -> None:
@@ -117,3 +122,17 @@ def floating(name: str, tensor: Any, shape: tuple[int, ...] | None = None) -> Te
 def finite(name: str, tensor: Tensor, remedy: str) -> None:
     if not is_traced(tensor) and (bad := int((~tensor.isfinite()).sum())):
         raise ValueError(f"{name} holds {bad} values that are NaN or infinite. {remedy}")
+
+
+def warn_if_crossed(projection: Tensor, sinogram: Tensor, ndim: int) -> None:
+    """Warn if broadcasting pairs every image with every sinogram, for want of one axis."""
+    if projection.ndim == sinogram.ndim or torch.compiler.is_compiling():
+        return
+    ours, theirs = tuple(projection.shape[:-ndim]), tuple(sinogram.shape[:-ndim])
+    pairs = list(itertools.zip_longest(ours[::-1], theirs[::-1], fillvalue=1))
+    if any(a == 1 < b for a, b in pairs) and any(b == 1 < a for a, b in pairs):
+        warnings.warn(
+            f"The images have the batch shape {ours} and the sinograms {theirs}, so every image is "
+            "paired with every sinogram. Give both the same leading axes.",
+            stacklevel=3,
+        )

@@ -2,9 +2,10 @@
 
 import codecs
 import difflib
+import itertools
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -114,3 +115,25 @@ def parse_range(text: str) -> slice:
 def checked_range(text: str) -> str:
     parse_range(text)
     return text
+
+
+def parse_ranges(text: str, count: int) -> list[int]:
+    """The numbers below ``count`` that any of a list of ranges has, in increasing order."""
+    return sorted({number for part in text.split(",") for number in range(count)[parse_range(part)]})
+
+
+def checked_ranges(text: str) -> str:
+    parse_ranges(text, 0)
+    return text
+
+
+def runs(numbers: Sequence[int], most: int = 12) -> str:
+    """Increasing numbers in words: 3, 7 to 9 and 12."""
+    groups = [[n for _, n in group] for _, group in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    parts = [str(g[0]) if len(g) == 1 else f"{g[0]} to {g[-1]}" for g in groups]
+    parts = [*parts[:most], "others"] if len(parts) > most else parts
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchbilevel import _checks
-from torchbilevel.geometry import Geometry, checked_geometry
+from torchbilevel.geometry import Geometry, checked_geometry, rays
 from torchbilevel.projectors.ray import RayProjector
 
 __all__ = ["Phantom", "SimulatedScans", "add_noise"]
@@ -94,7 +94,7 @@ class Phantom:
     def sinogram(self, geometry: Geometry) -> Tensor:
         """The exact line integrals in float32, free of any model of pixels."""
         unit = min(checked_geometry(geometry).image_shape) * geometry.pixel_size / 2
-        tilts, offsets = geometry._rays()
+        tilts, offsets = rays.tilts_and_distances(geometry)
         angles = geometry.angles[:, None] - (tilts if tilts.any() else 0)
         total = torch.zeros(geometry.sinogram_shape, dtype=torch.float64)
         for value, *shape in self.ellipses:

@@ -42,9 +42,9 @@ def demo(output: Path) -> None:
 def info(scan: Path, config: Path | None, **flags: Any) -> None:
     """Show what SCAN holds, and what is assumed about it."""
     options = _merged(config, flags).scan_options
-    from torchbilevel.scans.scan import describe
+    from torchbilevel.scans import description
 
-    Terminal().say(describe(scan, options))
+    Terminal().say(description.of_path(scan, options))
 
 
 @main.command()
@@ -101,5 +101,4 @@ def backends(require: str | None) -> None:
 
 
 def _merged(config: Path | None, flags: dict[str, Any]) -> configs.Config:
-    table = {} if config is None else configs.load(config)[0].model_dump()
-    return configs.Config.checked(table | configs.anchored(given(flags), Path()), "The options")
+    return configs.merged(config, given(flags))

@@ -16,6 +16,8 @@ def flags_for(*tables: type[Options]) -> Callable[[Any], Any]:
         for name, field in reversed(
             [item for table in tables for item in table.model_fields.items()]
         ):
+            if name == "findings":  # a table, which only a run's own settings hold
+                continue
             flag, text = name.replace("_", "-"), field.description or ""
             if field.default not in (None, ":", False):
                 text += f" Default: {'on' if field.default is True else field.default}."

@@ -28,7 +28,7 @@ class Terminal:
     ) -> Iterator[Callable[[float], object]]:
         from tqdm import tqdm
 
-        counted = "{desc}: {percentage:3.0f}%|{bar}| {n:.0f}/{total} [{elapsed}, {remaining} left]"
+        counted = "{desc}: {percentage:3.0f}% of {total}|{bar}| [{elapsed}, {remaining} left]"
         with tqdm(
             desc=task,
             total=total,

@@ -5,11 +5,15 @@ float64, with any strides.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbilevel.core import library
+
+MOST_TAPS = 8
+"""kTbMostTaps of csrc/api.h."""
 
 
 def _call(name: str, like: Tensor, shape: tuple[int, ...], *arguments: object) -> None:
@@ -70,3 +74,47 @@ def variation(images: Tensor, periodic: bool) -> Tensor:
     row_sums = images.new_zeros(images.shape[:-1], dtype=torch.float64)
     _call("tb_variation", images, images.shape, periodic, _dense(images), row_sums)
     return row_sums.sum(-1).to(images.dtype)
+
+
+def denoise(
+    images: Tensor,
+    dual: Tensor,
+    *,
+    periodic: bool,
+    steps: int,
+    weight: float,
+    rate: float,
+    bounds: tuple[float, float],
+) -> tuple[Tensor, Tensor]:
+    """Steps on the dual of TV's proximal map. Returns the images and the dual that they reach."""
+    result, dual, new_dual = images.new_empty(images.shape), _dense(dual), dual.new_empty(dual.shape)
+    pointers = dual.data_ptr(), new_dual.data_ptr()
+    job = library.Denoising(periodic, steps, weight, rate, *bounds, *pointers)
+    shape = math.prod(images.shape[:-2]), *images.shape[-2:]
+    _call("tb_denoise", images, shape, job, _dense(images), result)
+    return result, new_dual
+
+
+class Gridding(NamedTuple):
+    """TbGridding of csrc/api.h, with contiguous tensors on the CPU."""
+
+    taps: int
+    ring: int
+    steps: Tensor
+    kernel: Tensor
+    factors: Tensor
+
+    def sample(self, spectra: Tensor) -> Tensor:
+        samples = spectra.new_empty(len(spectra), *self.factors.shape)
+        self._call("tb_sample_spectra", spectra.shape, _dense(spectra), samples)
+        return samples
+
+    def spread(self, samples: Tensor, shape: tuple[int, int]) -> Tensor:
+        spectra = samples.new_zeros(len(samples), *shape)
+        self._call("tb_spread_samples", spectra.shape, _dense(samples), spectra)
+        return spectra
+
+    def _call(self, name: str, shape: tuple[int, ...], source: Tensor, target: Tensor) -> None:
+        sizes = *self.factors.shape, self.taps, len(self.kernel) - 2, self.ring
+        pointers = (tensor.data_ptr() for tensor in (self.steps, self.kernel, self.factors))
+        _call(name, self.kernel, shape, library.Gridding(*sizes, *pointers), source, target)

@@ -16,7 +16,7 @@ from torchbilevel import _checks
 INSTRUCTION_SETS = ("avx512", "avx2", "neon", "portable")
 """Best first. The environment variable TORCHBILEVEL_ISA forces one."""
 
-_INTERFACE_VERSION = 1
+_INTERFACE_VERSION = 2
 
 
 class CoreUnavailableError(RuntimeError):
@@ -41,6 +41,21 @@ class Scanner(ctypes.Structure):
     _fields_ = (("views", c_int64), ("bins", c_int64), ("matrices", c_void_p), ("scale", c_double))
 
 
+class Denoising(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("periodic", "steps")),
+        *((name, c_double) for name in ("weight", "rate", "low", "high")),
+        *((name, c_void_p) for name in ("dual", "new_dual")),
+    )
+
+
+class Gridding(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("views", "frequencies", "taps", "phases", "ring")),
+        *((name, c_void_p) for name in ("steps", "kernel", "factors")),
+    )
+
+
 _LINEAR = (POINTER(Scanner), c_void_p, c_void_p)
 _ARGUMENTS = {  # after the context and the images' shape, as in csrc/api.h
     "tb_project": _LINEAR,
@@ -48,6 +63,9 @@ _ARGUMENTS = {  # after the context and the images' shape, as in csrc/api.h
     "tb_interpolate": _LINEAR,
     "tb_variation_steps": (c_int64, c_int64, c_double, c_void_p, c_void_p, c_void_p),
     "tb_variation": (c_int64, c_void_p, c_void_p),
+    "tb_denoise": (POINTER(Denoising), c_void_p, c_void_p),
+    "tb_sample_spectra": (POINTER(Gridding), c_void_p, c_void_p),
+    "tb_spread_samples": (POINTER(Gridding), c_void_p, c_void_p),
 }
 
 
@@ -143,6 +161,11 @@ def serves(device: torch.device) -> bool:
         _warn_once(f"{error} Until then the pure-torch path is used, which is much slower.")
         return False
     return True
+
+
+def serves_on_cpu(device: torch.device) -> bool:
+    """For the kernels that only the CPU's builds have. Elsewhere torch's own operations serve."""
+    return device.type == "cpu" and serves(device)
 
 
 @functools.cache

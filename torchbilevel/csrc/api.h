@@ -34,7 +34,26 @@ struct TbScanner {
   double scale;            // multiplies the result
 };
 
-constexpr int64_t kTbInterfaceVersion = 1;
+struct TbDenoising {
+  int64_t periodic, steps;
+  double weight, rate;  // of the total variation, and of a step on its dual
+  double low, high;     // bounds on the result
+  const void* dual;     // one array like the images for each axis
+  void* new_dual;
+};
+
+constexpr int kTbMostTaps = 8;
+
+struct TbGridding {
+  int64_t views, frequencies;
+  int64_t taps, phases;
+  int64_t ring;         // rings of this many frequencies that are two apart share no grid point
+  const double* steps;  // (views, 2): from one frequency to the next, in columns and in rows
+  const void* kernel;   // (phases + 2, kTbMostTaps, 2): each tap's weight twice, by its offset
+  const void* factors;  // (views, frequencies), complex: multiply the samples
+};
+
+constexpr int64_t kTbInterfaceVersion = 2;
 TB_EXPORT int64_t tb_interface_version();
 
 // Null if this machine can run the library's kernels.
@@ -56,3 +75,13 @@ TB_EXPORT const char* tb_interpolate(const TbContext*, const TbImages*, const Tb
                                      const void* sinograms, void* images);
 TB_EXPORT const char* tb_variation(const TbContext*, const TbImages*, int64_t periodic,
                                    const void* images, double* row_sums);
+
+// CPU only: steps toward the proximal map of total variation; see cpu/denoising.h.
+TB_EXPORT const char* tb_denoise(const TbContext*, const TbImages*, const TbDenoising*,
+                                 const void* images, void* result);
+
+// CPU only: half spectra to samples along lines, and the transpose, which adds to the spectra.
+TB_EXPORT const char* tb_sample_spectra(const TbContext*, const TbImages*, const TbGridding*,
+                                        const void* spectra, void* samples);
+TB_EXPORT const char* tb_spread_samples(const TbContext*, const TbImages*, const TbGridding*,
+                                        const void* samples, void* spectra);

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from torchbilevel._text import printable
 
@@ -28,7 +29,7 @@ def phase_plane(runs: Runs) -> "Figure":
 
 def curves(runs: Runs, x: str, y: str, *, paired: bool = False) -> "Figure":
     """One column of each run against another. ``paired`` runs share a colour, two by two."""
-    figure = _figure(6.4, 4.4)
+    figure = blank(6.4, 4.4)
     axes, lines, drawn = figure.subplots(), [], False
     for i, run in enumerate(runs.values()):
         points = np.array([run[x], run[y]], dtype=float)
@@ -63,7 +64,7 @@ def panels(
     low, high = limits or grey_limits(np.concatenate([a.ravel() for a in arrays.values()]))
     columns = len(arrays) if len(arrays) <= 4 else math.ceil(len(arrays) / 2)
     rows, side = math.ceil(len(arrays) / columns), 6.5 if columns == 1 else 4.2
-    figure = _figure(side * columns + 0.9, (side + 0.3) * rows + 0.3 * bool(title))
+    figure = blank(side * columns + 0.9, (side + 0.3) * rows + 0.3 * bool(title))
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes in grid:
         axes.set_axis_off()
@@ -90,11 +91,17 @@ def grey_limits(image: Tensor | np.ndarray) -> tuple[float, float]:
     return float(low), float(high if high > low else low + 1)
 
 
+def reduced(images: Tensor, side: int) -> Tensor:
+    """Images ``(count, rows, columns)`` on the CPU, averaged down to at most this side."""
+    factors = tuple(math.ceil(size / side) for size in images.shape[-2:])
+    return avg_pool2d(images.detach().float(), factors, ceil_mode=True).nan_to_num().cpu()
+
+
 def _array(image: Any) -> np.ndarray:
     return image.detach().cpu().numpy() if isinstance(image, Tensor) else np.asarray(image)
 
 
-def _figure(width: float, height: float) -> "Figure":
+def blank(width: float, height: float) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=110, layout="constrained")

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from torchbilevel import _checks
 from torchbilevel.nn.denoiser import Denoiser
 from torchbilevel.objectives.constraints import Constraint, checked_constraint
-from torchbilevel.objectives.data import DataTerm, LeastSquares, checked_projector
+from torchbilevel.objectives.data import DataTerm, LeastSquares, checked_projector, part
 from torchbilevel.objectives.priors import Prior, checked_prior
 from torchbilevel.optim import updates
 from torchbilevel.optim.iiba import partition, pass_order
@@ -134,7 +134,7 @@ class UnrolledFIBA(_Unrolled):
         lr, mu = self._stepsizes(k, counter, x)
         substeps, _, advances = updates.fiba(
             x,
-            data._gradient(data._residual(x)),
+            data.gradient(x),
             previous,
             t,
             lr=lr,
@@ -188,7 +188,7 @@ class UnrolledIIBA(_Unrolled):
         self._views = [
             slice(int(p[0]), int(p[-1]) + 1, int(p[1] - p[0]) if len(p) > 1 else 1) for p in parts
         ]
-        self._projectors = [projector.subset(part) for part in parts]
+        self._projectors = [projector.subset(views) for views in parts]
         self._orders = [pass_order(len(parts), seed, k) for k in range(self.iterations)]
 
     def forward(
@@ -196,7 +196,7 @@ class UnrolledIIBA(_Unrolled):
     ) -> Tensor:
         """The last iterate, from ``start`` or from zero."""
         data = self.data_term(self.projector, sinogram, weights=weights)
-        terms = [data._part(*part) for part in zip(self._projectors, self._views, strict=True)]
+        terms = [part(data, *pair) for pair in zip(self._projectors, self._views, strict=True)]
         x = self._begin(data.sinogram, start)
         for k in range(self.iterations):
             x = self._run(self._pass, terms, k, x)
@@ -205,5 +205,5 @@ class UnrolledIIBA(_Unrolled):
     def _pass(self, terms: list[DataTerm], k: int, x: Tensor) -> Tensor:
         lr, mu = self._stepsizes(k, k, x)
         for i in self._orders[k]:
-            x = updates.descend(x, terms[i]._gradient(terms[i]._residual(x)), lr)
+            x = updates.descend(x, terms[i].gradient(x), lr)
         return updates.finish(x, x, mu, self.prior, self.constraint).projected

@@ -28,20 +28,19 @@ class TotalVariation(Prior):
 
     def __init__(self, *, steps: int = 10, periodic: bool = True) -> None:
         super().__init__(steps=steps)
-        self.periodic = bool(periodic)
+        self.periodic, self.epsilon = bool(periodic), 0.0
 
     def forward(self, x: Tensor) -> Tensor:
         x = _checks.floating("The image", x)
-        if x.is_cpu and _can_fuse(x):
+        if x.is_cpu and can_fuse(x):
             return kernels.variation(_stacked(x), self.periodic).reshape(x.shape[:-2])
-        down, across = self._differences(x)
-        square, flat = _squared_norm(down, across)
+        square, flat = _squared_norm(differences(x, self.ndim, self.periodic))
         return square.sqrt().masked_fill(flat, 0).sum((-2, -1))
 
     def step(self, x: Tensor, mu: Size) -> Tensor:
         x, mu = _checks.floating("The image", x), checked_size("mu", mu)
         one_size = not isinstance(mu, Tensor) or (mu.ndim == 0 and mu.is_cpu)
-        if one_size and _can_fuse(x, mu):
+        if one_size and can_fuse(x, mu):
             images = kernels.variation_steps(_stacked(x), float(mu), self.steps, self.periodic)
             return images.reshape(x.shape)
         return super().step(x, mu)
@@ -61,13 +60,13 @@ class TotalVariation(Prior):
         dual = ahead = x.new_zeros(2, *x.shape)
         result, done = x, torch.zeros((), dtype=torch.bool, device=x.device)
         for k in range(1, _PROX_ITERATIONS + 1):
-            y = project(x - weight * self._transposed(*ahead), constraint)
-            moved = ahead + torch.stack(self._differences(y)) / (8 * weight)
-            previous, dual = dual, moved * moved.square().sum(0).clamp(min=1).rsqrt()
+            y = project(x - weight * outflow(ahead), constraint)
+            moved = ahead + differences(y, self.ndim, self.periodic) / (8 * weight)
+            previous, dual = dual, shortened(moved)
             ahead = dual + (k - 1) / (k + 2) * (dual - previous)
             if k % _PROX_CHECK_EVERY == 0:
-                y = project(x - weight * self._transposed(*dual), constraint)
-                attained = (dual * torch.stack(self._differences(y))).sum((0, -2, -1))
+                y = project(x - weight * outflow(dual), constraint)
+                attained = (dual * differences(y, self.ndim, self.periodic)).sum((0, -2, -1))
                 # An image that is done stays as it is, so that a batch's others have no say in it.
                 result = torch.where(done[..., None, None], result, y)
                 done = done | (attained >= (1 - _PROX_TOLERANCE) * self(y))
@@ -76,21 +75,10 @@ class TotalVariation(Prior):
         return result
 
     def _single_step(self, x: Tensor, mu: Size) -> Tensor:
-        down, across = self._differences(x)
-        square, flat = _squared_norm(down, across)
+        gradient = differences(x, self.ndim, self.periodic)
+        square, flat = _squared_norm(gradient)
         # Dividing keeps the derivative in range, where that of 1 / norm would overflow.
-        norm = square.sqrt()
-        units = ((difference / norm).masked_fill(flat, 0) for difference in (down, across))
-        return x - mu * self._transposed(*units)
-
-    def _differences(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        edge = slice(-1, None) if self.periodic else slice(0, 1)
-        return x.diff(dim=-2, prepend=x[..., edge, :]), x.diff(dim=-1, prepend=x[..., edge])
-
-    @staticmethod
-    def _transposed(down: Tensor, across: Tensor) -> Tensor:
-        # Without the periodic boundary, the entries that roll round are zero.
-        return (down - down.roll(-1, -2)) + (across - across.roll(-1, -1))
+        return x - mu * outflow((gradient / square.sqrt()).masked_fill(flat, 0))
 
     def _lipschitz(self, pixels: int) -> float:
         return math.sqrt(8 * pixels)
@@ -99,19 +87,40 @@ class TotalVariation(Prior):
         return f"steps={self.steps}, periodic={self.periodic}"
 
 
-def _squared_norm(down: Tensor, across: Tensor) -> tuple[Tensor, Tensor]:
+def differences(x: Tensor, ndim: int, periodic: bool) -> Tensor:
+    """D x: the backward differences along each of the last axes, stacked in front."""
+
+    def along(axis: int) -> Tensor:
+        wraps = periodic and axis > -3  # the top slice is no neighbour of the bottom one
+        return x.diff(dim=axis, prepend=x.narrow(axis, -1 if wraps else 0, 1))
+
+    return torch.stack([along(axis) for axis in range(-ndim, 0)])
+
+
+def outflow(field: Tensor) -> Tensor:
+    """Dᵀ. Where an axis does not wrap, the entries that roll round are zero."""
+    parts = [part - part.roll(-1, axis) for axis, part in enumerate(field, -len(field))]
+    return sum(parts[1:], parts[0])
+
+
+def shortened(field: Tensor) -> Tensor:
+    """The nearest field whose vectors are no longer than 1."""
+    return field * field.square().sum(0).clamp(min=1).rsqrt()
+
+
+def can_fuse(x: Tensor, *others: Any) -> bool:
+    tensors = [value for value in (x, *others) if isinstance(value, Tensor)]
+    return not any(
+        _checks.is_traced(tensor) or _checks.needs_derivative(tensor) for tensor in tensors
+    ) and library.serves(x.device)
+
+
+def _squared_norm(gradient: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient's squared norm, with 1 where it is flat so that no derivative is NaN."""
-    square = down.square() + across.square()
+    square = gradient.square().sum(0)
     flat = square < torch.finfo(square.dtype).tiny
     return square.masked_fill(flat, 1), flat
 
 
 def _stacked(x: Tensor) -> Tensor:
     return x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
-
-
-def _can_fuse(x: Tensor, *others: Any) -> bool:
-    tensors = [value for value in (x, *others) if isinstance(value, Tensor)]
-    return not any(
-        _checks.is_traced(tensor) or _checks.needs_derivative(tensor) for tensor in tensors
-    ) and library.serves(x.device)

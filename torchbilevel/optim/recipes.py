@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbilevel import _checks
 from torchbilevel.objectives.constraints import Constraint, project
-from torchbilevel.objectives.data import DataTerm
+from torchbilevel.objectives.data import DataTerm, line_integrals, total
 from torchbilevel.objectives.priors import Prior
 from torchbilevel.optim import updates
 from torchbilevel.optim.iiba import IIBA, Subsets
@@ -24,8 +24,8 @@ def constant_start(data: DataTerm) -> Tensor:
     """The constant image whose projections have the data's sum: Σb / Σ(R1) in every pixel."""
     ones = data.sinogram.new_ones(data.projector.geometry.image_shape)
     measured, lengths = (
-        data._weighted(values).sum(data._axes, keepdim=True)
-        for values in (data.sinogram, data.projector(ones))
+        total(data, values)[(..., *[None] * ones.ndim)]
+        for values in (line_integrals(data), data.projector(ones))
     )
     return (measured / lengths).where(lengths > 0, 0) * ones
 

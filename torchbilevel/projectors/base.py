@@ -45,24 +45,8 @@ class Projector(nn.Module):
     def norm(self, *, device: torch.device | str = "cpu") -> float:
         """The largest singular value, from above and within 2%. It is computed once."""
         if self._norm is None or self._norm[0] is not self.geometry:
-            self._norm = self.geometry, self._weighted_norm(torch.ones((), device=device).float())
+            self._norm = self.geometry, weighted_norm(self, torch.ones((), device=device).float())
         return self._norm[1]
-
-    def _weighted_norm(self, weights: Tensor) -> float:
-        """The norm of diag(√weights) R, by power iteration from a constant image."""
-        unit = self.geometry.pixel_size  # keeps the products within float32's range
-        x, previous = weights.new_ones(self.geometry.image_shape), 0.0
-        with torch.no_grad():
-            for _ in range(_NORM_ITERATIONS):
-                y = self.adjoint(weights * self(x) / unit) / unit
-                below = float((x * y).sum() / x.square().sum())
-                if below <= 0:
-                    return 0.0
-                above, done = self._eigenvalue_bound(x, y, below, previous)
-                if done:
-                    break
-                x, previous = y / y.max(), below
-        return math.sqrt(above) * unit
 
     def _eigenvalue_bound(
         self, x: Tensor, y: Tensor, below: float, previous: float
@@ -72,3 +56,20 @@ class Projector(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self._method}"
+
+
+def weighted_norm(projector: Projector, weights: Tensor) -> float:
+    """The norm of diag(√weights) R, by power iteration from a constant image."""
+    unit = projector.geometry.pixel_size  # keeps the products within float32's range
+    x, previous = weights.new_ones(projector.geometry.image_shape), 0.0
+    with torch.no_grad():
+        for _ in range(_NORM_ITERATIONS):
+            y = projector.adjoint(weights * projector(x) / unit) / unit
+            below = float((x * y).sum() / x.square().sum())
+            if below <= 0:
+                return 0.0
+            above, done = projector._eigenvalue_bound(x, y, below, previous)
+            if done:
+                break
+            x, previous = y / y.max(), below
+    return math.sqrt(above) * unit

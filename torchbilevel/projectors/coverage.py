@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import FanBeam, Geometry
+from torchbilevel.geometry import FanBeam, Geometry, rays
 
 _WEDGE_RATIO = 3  # a gap this many times the next largest is a missing wedge, not uneven sampling
 _OFFSET_RATIO = 0.75  # below this ratio of the detector's two sides, the axis is off on purpose
@@ -58,7 +58,7 @@ def ray_weights(geometry: Geometry) -> Tensor:
     # A line may be seen from both ends. Each sighting gets its part of a smooth confidence that
     # falls to zero where the scan, or the detector, ends (Noo et al., Phys. Med. Biol. 47, 2002).
     shares, arc = view_shares(angles, 2 * math.pi)
-    tilts, _ = geometry._rays()
+    tilts, _ = rays.tilts_and_distances(geometry)
     bins = torch.arange(geometry.bins, dtype=torch.float64, device="cpu")
 
     def confidence(angle: Tensor, bin: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def ray_weights(geometry: Geometry) -> Tensor:
         return result
 
     own = confidence(angles[:, None], bins)
-    opposite = confidence(angles[:, None] + math.pi - 2 * tilts, 2 * geometry.center - bins)
+    opposite = confidence(angles[:, None] + math.pi - 2 * tilts, bins - 2 * rays.bins_from_center(geometry))
     return shares[:, None] * own / (own + opposite)
 
 

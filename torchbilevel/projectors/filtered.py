@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchbilevel import _checks
 from torchbilevel.core import kernels, library
-from torchbilevel.geometry import FanBeam, Geometry, checked_geometry
-from torchbilevel.projectors import coverage, linear, sparse
+from torchbilevel.geometry import FanBeam, Geometry, checked_geometry, rays
+from torchbilevel.projectors import coverage, fourier, linear, sparse
 
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycles per bin
     "ramp": torch.ones_like,
@@ -18,9 +18,10 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycle
     "cosine": lambda frequency: torch.cos(math.pi * frequency),
     "hann": lambda frequency: torch.cos(math.pi * frequency) ** 2,
 }
+_PLANS = {"ray": "fbp", "fourier": "gridded-fbp"}
 
 
-def fbp(sinogram: Tensor, geometry: Geometry, *, filter: str = "ramp") -> Tensor:
+def fbp(sinogram: Tensor, geometry: Geometry, *, filter: str = "ramp", operator: str | None = None) -> Tensor:
     """Reconstruct by filtered backprojection, differentiably, in attenuation per unit length.
 
     Views are weighted by their real gaps, so any angles will do: uneven, repeated, half a turn or
@@ -31,13 +32,18 @@ def fbp(sinogram: Tensor, geometry: Geometry, *, filter: str = "ramp") -> Tensor
         sinogram: line integrals, ``(..., views, bins)``.
         geometry: the scanner.
         filter: ``"ramp"``, ``"shepp-logan"``, ``"cosine"`` or ``"hann"``, from sharp to smooth.
+        operator: ``"ray"`` interpolates in each view. ``"fourier"`` backprojects by the
+            Fourier-slice theorem, as gridrec does, and is the default for large parallel scans.
     """
     if not torch.compiler.is_compiling():
         checked_geometry(geometry)
         _checks.choice("filter", filter, WINDOWS)
+        if operator is not None and _checks.choice("operator", operator, _PLANS) == "fourier":
+            fourier.require_parallel(geometry)
     sinogram = _checks.floating("The sinogram", sinogram, geometry.sinogram_shape)
     _checks.finite("The sinogram", sinogram, "Repair them, or mask them in reconstruct.")
-    return linear.apply(sinogram, geometry, "fbp:" + filter, to_images=True)
+    kind = _PLANS[operator or fourier.cheapest_operator(geometry)]
+    return linear.apply(sinogram, geometry, f"{kind}:{filter}", to_images=True)
 
 
 def ramp_response(length: int) -> Tensor:
@@ -69,13 +75,12 @@ def _overhang(geometry: Geometry) -> tuple[int, int]:
 class _FilteredPlan(linear.Plan, kind="fbp"):
     def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
         bins = geometry.bins
-        tilts, _ = geometry._rays()
+        tilts, _ = rays.tilts_and_distances(geometry)
         weights = coverage.ray_weights(geometry) * tilts.cos() / geometry.bin_size_at_axis
         self.weights = weights.to(like.dtype).to(like.device)
 
         before, after = _overhang(geometry)
         self.wide = geometry.replace(bins=before + bins + after, center=geometry.center + before)
-        self.matrices = sparse.matrices_for(self.wide, like.device)
 
         fade = torch.linspace(0, math.pi / 2, bins // 4 + 2, dtype=torch.float64, device="cpu")
         self.fade = fade[1:-1].cos().square().to(like.dtype).to(like.device)
@@ -85,6 +90,7 @@ class _FilteredPlan(linear.Plan, kind="fbp"):
         frequency = torch.fft.rfftfreq(self.length, dtype=torch.float64, device="cpu")
         response = ramp_response(self.length) * WINDOWS[option](frequency)
         self.response = response.to(like.dtype).to(like.device)
+        self._prepare(like)
 
     def _parts(self, padded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The fade before the measured bins, those bins, and the fade after them."""
@@ -104,19 +110,41 @@ class _FilteredPlan(linear.Plan, kind="fbp"):
         measured.copy_(sinograms * self.weights)
         before.copy_(measured[..., :1] * self.fade.flip(0))
         after.copy_(measured[..., -1:] * self.fade)
-        filtered, shape = self._filter(padded)[..., self.kept], self.wide.image_shape
-        if filtered.is_cpu and library.serves(filtered.device):
-            return kernels.backproject(filtered, self.matrices, shape, 1.0, interpolate=True)
-        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(filtered))
-        return sparse.multiply(blocks, filtered, shape)
+        return self._backproject(self._filter(padded)[..., self.kept])
 
     def to_sinograms(self, images: Tensor) -> Tensor:
-        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(images))
         padded = images.new_zeros(len(images), self.wide.views, self.length)
-        padded[..., self.kept] = sparse.multiply_transposed(
-            blocks, images, self.wide.sinogram_shape
-        )
+        padded[..., self.kept] = self._project(images)
         before, measured, after = self._parts(self._filter(padded))
         measured[..., 0] += before @ self.fade.flip(0)
         measured[..., -1] += after @ self.fade
         return measured * self.weights
+
+    def _prepare(self, like: Tensor) -> None:
+        self.matrices = sparse.matrices_for(self.wide, like.device)
+
+    def _backproject(self, filtered: Tensor) -> Tensor:
+        shape = self.wide.image_shape
+        if library.serves_on_cpu(filtered.device):
+            return kernels.backproject(filtered, self.matrices, shape, 1.0, interpolate=True)
+        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(filtered))
+        return sparse.multiply(blocks, filtered, shape)
+
+    def _project(self, images: Tensor) -> Tensor:
+        """The transpose of ``_backproject``."""
+        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(images))
+        return sparse.multiply_transposed(blocks, images, self.wide.sinogram_shape)
+
+
+class _GriddedPlan(_FilteredPlan, kind="gridded-fbp"):
+    def _prepare(self, like: Tensor) -> None:
+        self.fourier = fourier.FourierPlan(self.wide, "1e-3", like)
+        self.weights *= self.wide.bin_size / self.wide.pixel_size**2
+        # Linear interpolation blurs by the square of this. The projector's pixels give the rest.
+        self.response *= torch.fft.rfftfreq(self.length, device="cpu").sinc().to(self.response)
+
+    def _backproject(self, filtered: Tensor) -> Tensor:
+        return self.fourier.to_images(filtered)
+
+    def _project(self, images: Tensor) -> Tensor:
+        return self.fourier.to_sinograms(images)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import Geometry, beams
 
 
 class Plan(ABC):
@@ -46,7 +46,7 @@ def _run(x: Tensor, code: Tensor, method: str, to_images: bool, shape: list[int]
     with torch.autocast(x.device.type, enabled=False):
         if (key := (method, x.device, x.dtype)) not in plans:
             kind, option = method.split(":")
-            plans[key] = Plan.kinds[kind](Geometry._decode(code), option, x)
+            plans[key] = Plan.kinds[kind](beams.decoded(code), option, x)
         return (plans[key].to_images(x) if to_images else plans[key].to_sinograms(x)).contiguous()
 
 
@@ -93,5 +93,5 @@ def apply(x: Tensor, geometry: Geometry, method: str, *, to_images: bool) -> Ten
     shapes = geometry.image_shape, geometry.sinogram_shape
     shape, input_shape = shapes if to_images else shapes[::-1]
     batch = x.shape[: x.ndim - len(input_shape)]
-    result = _apply(x.reshape(-1, *input_shape), geometry._code, method, to_images, shape)
+    result = _apply(x.reshape(-1, *input_shape), beams.encoded(geometry), method, to_images, shape)
     return result.reshape(*batch, *shape)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import Geometry, rays
 
 _BLOCK_ENTRIES = 2**20
 _UPRIGHT, _ON_EDGE = 1e-13, 1e-9  # as in csrc/rays.h
@@ -26,7 +26,7 @@ class Block(NamedTuple):
 
 def matrices_for(geometry: Geometry, device: torch.device) -> Tensor:
     """The views' matrices on the device, or on the CPU if it has no float64."""
-    matrices = geometry._matrices()
+    matrices = rays.matrices(geometry)
     if device.type == "cuda":  # from pinned memory, the copy does not stall the host
         return matrices.pin_memory().to(device, non_blocking=True)
     return matrices
@@ -58,9 +58,9 @@ def ray_blocks(geometry: Geometry, matrices: Tensor, slices: int) -> Iterator[Bl
     """The ray tracer's matrix. Each ray steps along its dominant axis, two pixels at a time."""
     (rows, columns), bins, device = geometry.image_shape, geometry.bins, matrices.device
     steps = torch.arange(max(rows, columns), device=device)[:, None]
-    for span, rays in _row_ranges(geometry.views * bins, 2 * len(steps) * slices, device):
-        top, depth = matrices[rays // bins].unbind(1)
-        a, b, c = (top - (rays % bins)[:, None] * depth).T[..., None, None]
+    for span, numbers in _row_ranges(geometry.views * bins, 2 * len(steps) * slices, device):
+        top, depth = matrices[numbers // bins].unbind(1)
+        a, b, c = (top - (numbers % bins)[:, None] * depth).T[..., None, None]
         steep = a.abs() >= b.abs()
         major = torch.where(steep, a, b)
         slope, start = -torch.where(steep, b, a) / major, -c / major

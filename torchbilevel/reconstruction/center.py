@@ -12,18 +12,22 @@ import torch
 from torch import Tensor
 
 from torchbilevel import _checks
-from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam
+from torchbilevel.geometry import Geometry, ParallelBeam, binning
 from torchbilevel.objectives.constraints import NonNegative
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
-from torchbilevel.reconstruction import choice, margin, measures, solver
-from torchbilevel.reconstruction.problem import Problem, binning_for
+from torchbilevel.reconstruction import margin, measures, solver
+from torchbilevel.reconstruction.problem import Problem
 
+MOST_SLICES = 3
+"""How many slices the centre, and every other choice, is made from."""
+
+_FAINT = 3.0  # in deviations of the noise
 _SURE, _UNSURE = 0.08, 0.5  # standard errors, in bins
 _MOST_SEAMS, _MOST_VIEWS, _SIDES = 256, 128, (64, 160, 400)
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     center: float
     error: float
 
@@ -43,50 +47,79 @@ def find_center(sinogram: Tensor, angles: Any) -> float:
     geometry = angles if isinstance(angles, Geometry) else ParallelBeam(angles, sinogram.shape[-1])
     _checks.floating("The sinogram", sinogram, geometry.sinogram_shape)
     _checks.finite("The sinogram", sinogram, "Repair them first, as scans.repair does.")
-    sinograms = sinogram.reshape(-1, *geometry.sinogram_shape)
-    middle = (geometry.bins - 1) / 2
-    if geometry.views < 3 or geometry.bins < 8 or not sinograms.diff().any():
-        warnings.warn(
-            "The sinogram is too small or too blank to show its centre, so the detector's middle "
-            "is taken. Give the center.",
-            stacklevel=2,
-        )
+    sinograms = sinogram.reshape(-1, geometry.views, geometry.bins)
+    sample = sinograms[measures.informative(sinograms, MOST_SLICES)]
+    found = estimate(Problem(sample, geometry, TotalVariation(), NonNegative()))
+    if doubt := doubts(found, sample):
+        warnings.warn(doubt, stacklevel=2)
+    return round(found.center, 2)
+
+
+@torch.no_grad()
+def estimate(problem: Problem, *, quick: bool = False) -> Estimate:
+    """The centre of a few slices. A ``quick`` estimate tries no reconstructions."""
+    sinograms, geometry = problem.cleaned().sinograms, problem.geometry
+    middle = Estimate((geometry.bins - 1) / 2, math.inf)
+    if _is_blank(sinograms):
         return middle
-
-    sinograms = sinograms[measures.informative(sinograms, choice.MOST_SLICES)]
     sinograms = (sinograms / sinograms.abs().max()).float()
-    values, radians = sinograms.double().cpu().numpy(), geometry.angles.numpy()
-    seam, mass = _match_seams(values, radians), _fit_masses(values, radians)
-    if isinstance(geometry, FanBeam) and not coverage.is_full_turn(geometry.angles):
-        # Only over a whole turn does a fan's skew cancel.
-        seam, mass = (e._replace(error=e.error + 1) for e in (seam, mass))
+    seam, mass = by_seams_and_masses(sinograms, geometry)
     best = seam if seam.error <= max(_SURE, mass.error) else mass
-    if best.error > _SURE:
-        problem = Problem(
-            sinograms[len(sinograms) // 2][None], geometry, TotalVariation(), NonNegative()
-        )
-        with torch.no_grad():
-            tried = _try_images(
-                problem, best if best.error < geometry.bins / 8 else _Estimate(middle, math.inf)
-            )
-        if coverage.has_wedge(geometry.angles) and margin.likely_margin(problem):
-            tried = tried._replace(
-                error=tried.error + 1
-            )  # neither all of the sample, nor all sides
-        best = min(best, tried, key=lambda estimate: estimate.error)
-    if not best.error <= _UNSURE:
-        spread = (
-            f"by {best.error:.1f} bins or more" if best.error < geometry.bins else "by any amount"
-        )
-        warnings.warn(
-            f"The centre found, {best.center:.2f}, may be off {spread}. Look for arcs or doubled "
-            "edges in the image, and give the center if there are any.",
-            stacklevel=2,
-        )
-    return round(float(best.center), 2)
+    if quick or best.error <= _SURE:
+        return best
+    constraint = problem.constraint and NonNegative()
+    problem = Problem(sinograms[len(sinograms) // 2][None], geometry, TotalVariation(), constraint)
+    tried = _try_images(problem, best if best.error < geometry.bins / 8 else middle)
+    if coverage.has_wedge(geometry.angles) and margin.likely_margin(problem):
+        tried = tried._replace(error=tried.error + 1)  # neither all of the sample, nor all sides
+    return min(best, tried, key=lambda estimate: estimate.error)
 
 
-def _match_seams(sinograms: np.ndarray, angles: np.ndarray) -> _Estimate:
+def by_seams_and_masses(sinograms: Tensor, geometry: Geometry) -> list[Estimate]:
+    """The two estimates that the data give with no reconstruction."""
+    values, radians = sinograms.cpu().double().numpy(), geometry.angles.numpy()
+    # Only over a whole turn does a fan's skew cancel.
+    skew = not isinstance(geometry, ParallelBeam) and not coverage.is_full_turn(geometry.angles)
+    estimates = _match_seams(values, radians), _fit_masses(values, radians)
+    return [Estimate(float(center), error + skew) for center, error in estimates]
+
+
+def doubts(found: Estimate, sinograms: Tensor) -> str | None:
+    """What a user must be told about a centre that was found from these slices."""
+    if _is_blank(sinograms):
+        return (
+            "The sinogram is too small or too blank to show its centre, so the detector's middle "
+            "is taken. Give the center."
+        )
+    if holds_nothing(sinograms):
+        return (
+            "The rows that the centre is found from seem to hold nothing but air, so the centre "
+            f"found, {found.center:.2f}, means little. Use rows through the sample, or give the "
+            "center."
+        )
+    if found.error <= _UNSURE:
+        return None
+    bins = sinograms.shape[-1]
+    spread = f"by {found.error:.1f} bins or more" if found.error < bins else "by any amount"
+    return (
+        f"The centre found, {found.center:.2f}, may be off {spread}. Look for arcs or doubled "
+        "edges in the image, and give the center if there are any."
+    )
+
+
+def holds_nothing(sinograms: Tensor) -> bool:
+    """Whether nothing turns with the views, and what stands still is as faint as an uneven beam."""
+    noise = measures.deviation(measures.roughness(sinograms))
+    moving = sinograms - sinograms.mean(-2, keepdim=True)
+    whole, turning = (float(measures.contrast(s).median(-1).values.max()) for s in (sinograms, moving))
+    return turning < noise / 4 and whole < _FAINT * noise
+
+
+def _is_blank(sinograms: Tensor) -> bool:
+    return sinograms.shape[-2] < 3 or sinograms.shape[-1] < 8 or not sinograms.diff().any()
+
+
+def _match_seams(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     """Predict views from their two neighbours in the whole turn that mirroring completes."""
     views, bins = sinograms.shape[1:]
     turn = np.concatenate([angles, angles + math.pi]) % (2 * math.pi)
@@ -99,7 +132,7 @@ def _match_seams(sinograms: np.ndarray, angles: np.ndarray) -> _Estimate:
     motion = np.sqrt(before * after) * bins / 2
     usable = np.flatnonzero(~mirrored[:, 1] & (np.abs((factors * mirrored).sum(1)) > 0.2))
     if not len(usable):
-        return _Estimate((bins - 1) / 2, math.inf)
+        return Estimate((bins - 1) / 2, math.inf)
     usable = usable[motion[usable] <= 2 * motion[usable].min() + 1]
     usable = usable[:: math.ceil(len(usable) / _MOST_SEAMS)]
     motion = float(np.median(motion[usable]))
@@ -118,12 +151,12 @@ def _match_seams(sinograms: np.ndarray, angles: np.ndarray) -> _Estimate:
             reach = reach[np.abs(reach - 2 * found[-1].center) <= 4 * blur]
     centers, errors = np.array(found).T
     if not np.isfinite(errors).any():
-        return _Estimate((bins - 1) / 2, math.inf)
+        return Estimate((bins - 1) / 2, math.inf)
     center = float(np.average(centers, weights=1 / (errors**2 + _SURE**2)))
-    return _Estimate(center, math.hypot(errors.min(), motion / 40 / math.sqrt(len(usable) / 2)))
+    return Estimate(center, math.hypot(errors.min(), motion / 40 / math.sqrt(len(usable) / 2)))
 
 
-def _match(own: np.ndarray, other: np.ndarray, blur: float, reach: np.ndarray) -> _Estimate:
+def _match(own: np.ndarray, other: np.ndarray, blur: float, reach: np.ndarray) -> Estimate:
     """The centre about which ``other`` mirrors minus ``own``. Twice it is among ``reach``."""
     # Edges are matched, so that a slope across the detector, as an uneven beam leaves, has no say.
     places = np.arange(own.shape[1])[None]
@@ -144,31 +177,31 @@ def _match(own: np.ndarray, other: np.ndarray, blur: float, reach: np.ndarray) -
     samples = overlap[n] * len(own) / (4 * blur)
     by_chance = min(max(3.5 / math.sqrt(samples), 0.4), 0.75)
     if likeness[n] < by_chance or curvature <= 0 or abs(offset) > blur + 0.5:
-        return _Estimate(n / 2, math.inf)
-    return _Estimate((n + offset) / 2, math.sqrt(max(squares[n], 0) / curvature / samples / 2))
+        return Estimate(n / 2, math.inf)
+    return Estimate((n + offset) / 2, math.sqrt(max(squares[n], 0) / curvature / samples / 2))
 
 
-def _fit_masses(sinograms: np.ndarray, angles: np.ndarray) -> _Estimate:
+def _fit_masses(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     """A view's centre of mass is at center + x cos θ + y sin θ."""
     sinogram = sinograms.mean(0)
     (views, bins), edge = sinogram.shape, max(1, sinogram.shape[1] // 64)
     masses, places = sinogram.sum(1), np.arange(bins)
     basis = np.stack([np.ones(views), np.cos(angles), np.sin(angles)], 1)
     if views < 5 or masses.min() <= 0 or np.linalg.matrix_rank(basis) < 3:
-        return _Estimate((bins - 1) / 2, math.inf)
+        return Estimate((bins - 1) / 2, math.inf)
     middles, inverse = sinogram @ places / masses, np.linalg.pinv(basis)
     scatter = math.sqrt(((middles - basis @ inverse @ middles) ** 2).sum() / (views - 3))
     # Whatever the edges see, beyond their noise, may lie anywhere outside them or all over.
     sides = np.stack([sinogram[:, :edge].mean(1), sinogram[:, -edge:].mean(1)])
     seen = np.sqrt(np.maximum((sides**2).mean(1) - 1.3 * np.diff(sides).var(1) / 2, 0)).max()
     bias = seen * bins**2 / 12 / masses.mean()
-    return _Estimate(inverse[0] @ middles, math.hypot(scatter * np.linalg.norm(inverse[0]), bias))
+    return Estimate(inverse[0] @ middles, math.hypot(scatter * np.linalg.norm(inverse[0]), bias))
 
 
-def _try_images(problem: Problem, estimate: _Estimate) -> _Estimate:
+def _try_images(problem: Problem, estimate: Estimate) -> Estimate:
     """Walk downhill on the TV objective of ever finer reconstructions."""
     problem = problem.views(slice(None, None, math.ceil(problem.geometry.views / _MOST_VIEWS)))
-    factors = sorted({binning_for(problem.geometry, side) for side in _SIDES}, reverse=True)
+    factors = sorted({binning.factor_for(problem.geometry, side) for side in _SIDES}, reverse=True)
     for factor in [f for f in factors[:-1] if estimate.error > f / 4] + factors[-1:]:
         estimate = _descend(problem, estimate.center, factor)
         if math.isinf(estimate.error):
@@ -176,7 +209,7 @@ def _try_images(problem: Problem, estimate: _Estimate) -> _Estimate:
     return estimate
 
 
-def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
+def _descend(problem: Problem, start: float, factor: int) -> Estimate:
     # A wrong centre swells one side of the image and shrinks the other. If the detector saw more of
     # one side, the prior would prefer that one shrunk.
     geometry, middle = problem.geometry, round(2 * start)
@@ -186,9 +219,8 @@ def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
 
     def coarse(center: float) -> Problem:
         seen = geometry.replace(bins=high - low, center=center - low)
-        return problem.replace(sinograms=problem.sinograms[..., low:high], geometry=seen).binned(
-            factor
-        )
+        part = problem.replace(sinograms=problem.sinograms[..., low:high], geometry=seen)
+        return part.binned(factor)
 
     first = coarse(start)
     room = margin.likely_margin(first)
@@ -202,11 +234,11 @@ def _descend(problem: Problem, start: float, factor: int) -> _Estimate:
     while (lowest := min(step, step - 1, step + 1, key=objective)) != step:
         step = lowest
         if abs(step) > 24 or not 0 < start + step * factor / 2 < problem.geometry.bins - 1:
-            return _Estimate(start, math.inf)
+            return Estimate(start, math.inf)
     offset, curvature = _vertex(*map(objective, (step - 1, step, step + 1)))
     # The objective is trusted to about a ten-thousandth.
     error = math.sqrt(2e-4 * objective(step) / curvature) if curvature > 0 else math.inf
-    return _Estimate(start + (step + offset) * factor / 2, max(error, 0.1) * factor / 2)
+    return Estimate(start + (step + offset) * factor / 2, max(error, 0.1) * factor / 2)
 
 
 def _vertex(before: float, middle: float, after: float) -> tuple[float, float]:

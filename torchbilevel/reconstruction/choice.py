@@ -1,60 +1,89 @@
-"""Filling in the settings that the user left open."""
+"""Choosing how to solve a problem: operator, scheme, margin, weight and iterations."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import Any
 
+from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.denoising import ResumedProx
+from torchbilevel.objectives.priors import Prior
+from torchbilevel.projectors.fourier import cheapest_operator, is_large
 from torchbilevel.reconstruction import margin, measures, search, solver
 from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.settings import Settings
-
-MOST_SLICES = 3
-"""How many slices the choices are made from."""
+from torchbilevel.reconstruction.settings import Settings, updated
 
 _OUTLIER_DEVIATIONS = 3.0
 
 
-def choose(
-    problem: Problem, given: Settings, progress: Callable[[], object] = lambda: None
-) -> Settings:
-    """The same settings for all slices. Each iteration of the search calls ``progress``."""
-    if given.method == "fbp" or not problem.sinograms.any():
-        return given
-    settings, robust = given, given.data_term != "least-squares"
+def can_be_fast(settings: Settings, prior: Prior, constraint: Constraint | None) -> bool:
+    usual = settings.method == "fiba" and settings.data_term == "least-squares"
+    return usual and ResumedProx.serves(prior, constraint)
 
-    def fill(name: str, find: Callable[[], float]) -> None:
+
+def with_possible_scheme(
+    settings: Settings, prior: Prior, constraint: Constraint | None, explicit: Collection[str]
+) -> Settings:
+    """An inherited fast scheme, with its few iterations, gives way to another method or prior."""
+    if settings.scheme != "fast" or can_be_fast(settings, prior, constraint):
+        return settings
+    if "scheme" in explicit:
+        raise ValueError(
+            "The fast scheme needs the method fiba, least squares, total variation and at most "
+            "bounds on the values. Choose the scheme plain, or leave it out."
+        )
+    iterations = settings.iterations if "iterations" in explicit else None
+    return updated(settings, scheme="plain", iterations=iterations)
+
+
+def is_decided(settings: Settings) -> bool:
+    """Whether a survey has nothing to add."""
+    calibrated = settings.findings is not None or settings.calibrate == "none"
+    regularised = settings.method == "fbp" or is_complete(settings)
+    return calibrated and regularised and None not in (settings.operator, settings.scheme)
+
+
+def is_complete(settings: Settings) -> bool:
+    """Whether the settings leave nothing open about the regularisation."""
+    needed = ["weight", "level", "iterations", "margin"]
+    needed += ["delta"] * (settings.data_term != "least-squares")
+    return all(getattr(settings, name) is not None for name in needed)
+
+
+def choose(
+    sample: Problem, given: Settings, progress: Callable[[], object] = lambda: None
+) -> tuple[Settings, search.Search | None]:
+    """The same settings for all slices, from a few. Each iteration of the search calls back."""
+    settings, robust, searched = given, given.data_term != "least-squares", None
+
+    def fill(name: str, find: Callable[[], Any]) -> None:
         nonlocal settings
         if getattr(settings, name) is None:
-            settings = settings.model_copy(update={name: find()})
+            settings = updated(settings, **{name: find()})
 
-    if all(value is not None for name, value in given if robust or name != "delta"):
-        return given
-    sample = problem.slices(measures.informative(problem.sinograms, MOST_SLICES))
-    clean = (
-        sample.replace(sinograms=measures.without_outliers(sample.sinograms)) if robust else sample
-    )
+    fill("operator", lambda: cheapest_operator(sample.geometry))
+    fast = is_large(sample.geometry) and can_be_fast(settings, sample.prior, sample.constraint)
+    fill("scheme", lambda: "fast" if fast else "plain")
+    if given.method == "fbp" or is_complete(given) or not sample.sinograms.any():
+        return settings, None
 
-    fill("level", lambda: measures.level(clean))
-    fill("margin", lambda: margin.needed_margin(clean))
+    cleaned = typical = sample.cleaned()
     if robust:
-        unweighted = sample.replace(
-            weights=None if sample.weights is None else sample.weights.sign()
-        )
+        typical = cleaned.replace(sinograms=measures.running_median(cleaned.sinograms))
+        unweighted = cleaned.replace(weights=None if sample.weights is None else sample.weights.sign())
         fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(unweighted, robust=True))
+    fill("level", lambda: measures.level(typical))
+    fill("margin", lambda: margin.needed_margin(typical))
     sample = sample.widened(settings.margin or 0)
-    guess = measures.noise_weight(sample, measures.noise(sample, robust=robust))
-    fill("weight", lambda: _weight(sample, settings, guess, progress))
+    guess = measures.noise_weight(sample, measures.noise(cleaned, robust=robust))
+    if settings.weight is None and search.held_back(sample.geometry).any():
+        searched = search.best_weight(sample, settings, guess, progress)
+        settings = updated(settings, weight=searched.best)
+    elif settings.weight is None:
+        warnings.warn(
+            "The scan has fewer than four directions, too few to hold any back, so the prior's "
+            "weight is guessed from the noise. Change it with smoothness.",
+            stacklevel=2,
+        )
+    fill("weight", lambda: guess)
     fill("iterations", lambda: solver.enough_iterations(sample, settings, guess))
-    return settings
-
-
-def _weight(
-    problem: Problem, settings: Settings, guess: float, progress: Callable[[], object]
-) -> float:
-    if search.held_back(problem.geometry).any():
-        return search.best_weight(problem, settings, guess, progress)
-    warnings.warn(
-        "The scan has fewer than four directions, too few to hold any back, so the prior's weight "
-        "is guessed from the noise. Change it with smoothness.",
-        stacklevel=2,
-    )
-    return guess
+    return settings, searched

@@ -1,38 +1,30 @@
 """From a sinogram to an image."""
 
-import contextlib
-import dataclasses
 import math
 import numbers
-import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbilevel import _checks, _memory
-from torchbilevel.geometry import Geometry, checked_geometry
-from torchbilevel.monitoring.history import History
-from torchbilevel.objectives.constraints import Constraint, NonNegative, checked_constraint, project
+from torchbilevel.geometry import Geometry, ParallelBeam, checked_geometry
+from torchbilevel.objectives.constraints import Constraint, NonNegative, checked_constraint
 from torchbilevel.objectives.data import measurements
 from torchbilevel.objectives.priors import Prior, checked_prior
 from torchbilevel.objectives.total_variation import TotalVariation
-from torchbilevel.projectors.filtered import fbp
-from torchbilevel.projectors.ray import RayProjector
-from torchbilevel.reconstruction import choice, measures, solver
-from torchbilevel.reconstruction.fit import Fit
+from torchbilevel.reconstruction import calibration as calibrations
+from torchbilevel.reconstruction import choice, diagnosis
 from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.result import Reconstruction, StopReason
-from torchbilevel.reconstruction.settings import Settings
+from torchbilevel.reconstruction.result import Reconstruction
+from torchbilevel.reconstruction.settings import FIRST_FORMAT, Settings, overruled, updated
+from torchbilevel.reconstruction.solve import Callback, bytes_for_slice, solve
+from torchbilevel.reconstruction.sources import InMemory
+from torchbilevel.reconstruction.survey import Request, survey
 
-Callback = Callable[[int, Tensor], object]
-
-_NON_NEGATIVE = NonNegative()
-_IMAGES_HELD, _SINOGRAMS_HELD = 11, 7
-POOR_MISFIT = 0.5
+_NON_NEGATIVE = NonNegative()  # this very object means that the user chose no constraint
 
 
 def reconstruct(
@@ -50,8 +42,12 @@ def reconstruct(
     weights: Tensor | None = None,
     callback: Callback | None = None,
     settings: Settings | None = None,
+    calibrate: str | Sequence[str] | None = None,
+    photons: float | None = None,
+    operator: str | None = None,
+    scheme: str | None = None,
 ) -> Reconstruction:
-    """Reconstruct with total variation, whose weight is chosen from the data.
+    """Find and mend the scan's faults, and reconstruct with a weight that the data choose.
 
     A batch is taken as the slices of one volume, and gets one weight. The same input gives the same
     image. A run that diverges or meets NaN raises RuntimeError.
@@ -64,14 +60,21 @@ def reconstruct(
         data_term: ``"least-squares"``, the default; ``"huber"``, which resists outliers; or
             ``"l1"``, which does too and needs IIBA.
         prior: f1, if not total variation. The search for its weight assumes that f1(2x) = 2 f1(x).
-        constraint: the feasible set, or None for all images.
+        constraint: the feasible set, or None for all images. By default it is x ≥ 0, unless the
+            object is clearly negative.
         iterations: how many to take on the way down to the chosen weight.
         margin: pixels added round the image while solving, for a sample wider than the detector.
             By default there are as many as help to fit the data.
-        start: the starting image, if not zero.
+        start: the starting image, in place of zero or FBP.
         weights: for each measurement, or a Boolean mask. Where zero, the sinogram may hold NaN.
         callback: called as ``callback(iteration, image)`` after each iteration. True stops the run.
-        settings: an earlier result's, to skip the choosing. The arguments above overrule them.
+        settings: an earlier result's, to skip the choosing. The other arguments overrule them.
+        calibrate: the kinds of fault to find and mend: ``"auto"``, the default; ``"none"``; some
+            of them, as in ``"stripes,levels"``; or all but some, as in ``"no-shifts"``.
+        photons: the open beam's count in one bin, if the sinogram is −log(counts / photons). Rays
+            are then weighted by their counts, and those that caught none may be infinite.
+        operator: ``"ray"`` or ``"fourier"``. By default the problem's size decides.
+        scheme: ``"plain"`` or ``"fast"``. By default the problem's size decides.
     """
     if _checks.needs_derivative(sinogram):
         warnings.warn(
@@ -79,152 +82,116 @@ def reconstruct(
             "sinogram.detach().",
             stacklevel=2,
         )
-    if not isinstance(settings, Settings | None):
-        raise TypeError(f"settings must be a result's settings, but is {settings!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of (iteration, image), but is {callback!r}.")
+    if isinstance(calibrate, list | tuple | set | frozenset):
+        calibrate = ",".join(sorted(map(str, calibrate))) or "none"
     arguments = {
         "smoothness": smoothness,
         "method": method,
         "data_term": data_term,
         "iterations": iterations,
         "margin": margin,
+        "calibrate": calibrate,
+        "photons": photons,
+        "operator": operator,
+        "scheme": scheme,
     }
     table = {name: _plain(value) for name, value in arguments.items() if value is not None}
-    given = Settings.checked((settings or Settings()).model_dump() | table, "reconstruct")
-
-    shape = checked_geometry(geometry).sinogram_shape
-    sinogram, weights = measurements(_checks.as_tensor(sinogram).detach(), weights, shape)
-    batch, weights = sinogram.shape[:-2], None if weights is None else weights.detach()
-    if weights is not None and weights.numel() and not weights.any():
-        raise ValueError("weights masks every measurement. Set it to True where the data are good.")
-    problem = Problem(
-        sinogram.reshape(-1, *shape),
-        geometry,
+    given = _given(settings, table)
+    source, batch = _source(_checks.as_tensor(sinogram).detach(), weights, geometry, given)
+    request = Request(
         TotalVariation() if prior is None else checked_prior(prior),
         checked_constraint(constraint),
-        None if weights is None else weights.reshape(-1, *shape),
+        center_is_given=geometry.center != (geometry.bins - 1) / 2 or bool(geometry.shifts.any()),
+        rows_are_neighbours=len(batch) == 1,
+        overruled={} if constraint is _NON_NEGATIVE else {"negative": "the constraint"},
     )
     if start is not None:
-        start = _checked_start(start, sinogram, geometry)
-    if sinogram.is_cpu:
-        needed = len(problem.sinograms) * bytes_for_slice(geometry, given, sinogram.element_size())
-        _memory.require(
-            needed, "This reconstruction", "Take fewer slices at once, or bin the scan."
-        )
+        start = _checked_start(start, source.sinograms, batch, geometry)
+        request.overruled["orientation"] = "start"
+    if request.center_is_given:
+        request.overruled["orientation"] = "the geometry's center"
+    given = _applicable(given, table, source, request)
+    if given.method == "fbp" and source.weights is not None:
+        raise ValueError("FBP cannot weigh or mask measurements. Use another method.")
+    idle = {"prior": prior, "start": start, "callback": callback}
+    for sentence in diagnosis.idle_options(given.method, given.data_term, table | idle):
+        warnings.warn(sentence, stacklevel=2)
+
+    if len(source.sinograms) and not choice.is_decided(given):
+        given = survey(source, given, request).settings
+    found = calibrations.restored(given.findings)
+    if "negative" in request.overruled:
+        found = calibrations.without(found, "negative")
+    frames = calibrations.mended_source(found, source)
+    sinograms, weights = frames.read(frames.starts)
+    problem = Problem(sinograms, frames.geometry, request.prior, request.constraint, weights)
+    batch = (len(sinograms),) if "orientation" in found else batch
 
     def unflattened(image: Tensor) -> Tensor:
-        return image.reshape(*batch, *geometry.image_shape)
+        return image.reshape(*batch, *problem.geometry.image_shape)
 
     report = callback and (lambda k, image: callback(k, unflattened(image.clone())))
     with torch.no_grad():
-        result = solve(problem, choice.choose(problem, given), start, report)
-    if result.misfit > POOR_MISFIT and result.stop_reason == "weight reached":
-        warnings.warn(describe_misfit(result.misfit), stacklevel=2)
-    return dataclasses.replace(result, image=unflattened(result.image))
-
-
-def bytes_for_slice(geometry: Geometry, settings: Settings, element_size: int = 4) -> int:
-    """The memory that solving takes for each slice of a batch."""
-    pixels = math.prod(side + 2 * (settings.margin or 0) for side in geometry.image_shape)
-    rays = math.prod(geometry.sinogram_shape)
-    return element_size * (_IMAGES_HELD * pixels + _SINOGRAMS_HELD * rays)
-
-
-def describe_misfit(misfit: float) -> str:
-    return (
-        f"The image leaves {misfit:.0%} of the data unexplained. Unless the slice is empty, check "
-        "that they are line integrals, that the geometry is theirs, and that the constraint holds."
-    )
-
-
-def solve(
-    problem: Problem,
-    settings: Settings,
-    start: Tensor | None = None,
-    callback: Callback | None = None,
-) -> Reconstruction:
-    """Run settings that are all filled in."""
-    margin, history = settings.margin or 0, History()
-    rows, columns = problem.geometry.image_shape
-    wide = problem.widened(margin)
-    x = wide.blank()
-    inner = x[:, margin : margin + rows, margin : margin + columns]
-    reason: StopReason
-    if settings.method == "fbp":
-        if problem.weights is not None:
-            raise ValueError("FBP cannot weigh or mask measurements. Use another method.")
-        reason = "direct"
-        inner.copy_(fbp(problem.sinograms, problem.geometry))
-    elif settings.iterations is None or settings.weight is None or settings.level is None:
-        reason = "empty"  # only then is there nothing to choose from
-        x.copy_(project(x, problem.constraint))
-    else:
-        if start is not None:
-            x.copy_(pad(start, [margin] * 4, mode="replicate"))
-        reason = _iterate(wide, settings, x, history, lambda k: callback and callback(k, inner))
-
-    residual = RayProjector(wide.geometry)(x) - problem.sinograms
-    roots = 1 if problem.weights is None else problem.weights.sqrt()
-    left, whole = (
-        measures.root_mean_square(roots * part) for part in (residual, problem.sinograms)
-    )
+        solution = solve(calibrations.mended(found, problem), given, start, report)
+    if solution.stop_reason != "callback" and (doubt := solution.misfit.warning(given)):
+        warnings.warn(doubt, stacklevel=2)
     return Reconstruction(
-        inner.contiguous(), history, reason, settings, left / whole if whole else 0.0
+        unflattened(solution.image),
+        solution.history,
+        solution.stop_reason,
+        given,
+        solution.misfit.share,
+        found,
+        calibrations.mended_geometry(found, problem),
     )
 
 
-def _iterate(
-    problem: Problem,
-    settings: Settings,
-    x: Tensor,
-    history: History,
-    callback: Callable[[int], object],
-) -> StopReason:
-    began, data = time.perf_counter(), Fit(problem, settings).data
-    rows: list[dict[str, Any]] = []
-
-    def record(f0: Tensor, **stepsizes: float) -> None:
-        row: dict[str, Any] = {
-            "iteration": len(rows),
-            "time": time.perf_counter() - began,
-            "f0": f0.sum(),
-        }
-        if callable(problem.prior):
-            with contextlib.suppress(NotImplementedError):  # a denoiser has a step, and no value
-                row["f1"] = problem.prior(x).sum()
-        # On a GPU the values stay tensors until the end, so that it is not waited for. On the CPU,
-        # small tensors that live on would pin the heap between the large ones.
-        rows.append(
-            {k: float(v) for k, v in row.items()} | stepsizes if x.is_cpu else row | stepsizes
-        )
-
-    reason: StopReason = "weight reached"
-    for k, step in enumerate(solver.iterates(problem, settings, x)):
-        if k and _is_true(callback(k)):
-            reason = "callback"
-            break
-        record(step.f0, lr=step.lr, mu=step.mu)
-    else:
-        callback(len(rows))
-    record(data(x))
-    for row in rows:
-        history.append(**row)
-
-    values = history["f0"]
-    blank = float(data._total(data.sinogram).sum())
-    if not x.isfinite().all() or not values[-1] <= 100 * max(values[0], values[1], blank):
-        raise RuntimeError(
-            f"The run diverged: f0 went from {values[0]:.4g} to {values[-1]:.4g} in "
-            f"{len(rows) - 1} iterations. Check the prior's step and the constraint, and that the "
-            "data's squares fit their dtype."
-        )
-    return reason
+def _given(settings: Settings | None, arguments: dict[str, Any]) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise TypeError(f"settings must be a result's settings, but is {settings!r}.")
+    table = (settings or Settings()).model_dump(exclude_none=True)
+    if settings is not None and choice.is_complete(settings):
+        table = FIRST_FORMAT | table  # only settings of that format are complete without these
+    given = Settings.checked(overruled(table, arguments), "reconstruct")
+    if given.photons is not None and "photons" not in calibrations.kinds(given.calibrate):
+        raise ValueError(f"photons is given, but calibrate={given.calibrate!r} leaves it out.")
+    calibrations.kinds(given.calibrate)
+    return given
 
 
-def _is_true(answer: object) -> bool:
-    """Only a Boolean stops a run: a callback may well return the loss that it has just logged."""
-    return str(getattr(answer, "dtype", type(answer).__name__)).endswith("bool") and bool(answer)
+def _source(
+    sinogram: Tensor, weights: Tensor | None, geometry: Geometry, given: Settings
+) -> tuple[InMemory, tuple[int, ...]]:
+    """The checked data as one stack of slices, and the batch's shape."""
+    shape = checked_geometry(geometry).sinogram_shape
+    unlit = sinogram.isposinf() if given.photons and sinogram.is_floating_point() else None
+    lit = sinogram if unlit is None else sinogram.masked_fill(unlit, 0)
+    sinogram, weights = measurements(lit, weights, shape)
+    if unlit is not None:
+        sinogram = sinogram.masked_fill(unlit if weights is None else unlit & (weights > 0), math.inf)
+    if weights is not None and weights.numel() and not weights.any():
+        raise ValueError("weights masks every measurement. Set it to True where the data are good.")
+    stack = sinogram.reshape(-1, *shape)
+    if sinogram.is_cpu:
+        needed = len(stack) * bytes_for_slice(geometry, given, sinogram.element_size())
+        _memory.require(needed, "This reconstruction", "Take fewer slices at once, or bin the scan.")
+    weights = None if weights is None else weights.detach().reshape(stack.shape)
+    return InMemory(stack, weights, geometry), sinogram.shape[: -len(shape)]
+
+
+def _applicable(
+    given: Settings, arguments: dict[str, Any], source: InMemory, request: Request
+) -> Settings:
+    """Less what earlier settings decided for a scan or a method that this call does not have."""
+    found = calibrations.restored(given.findings)
+    if others := calibrations.misfits(found, source):
+        warnings.warn(diagnosis.foreign_findings(others), stacklevel=3)
+        given = updated(given, findings=None)
+    if "operator" not in arguments and not isinstance(source.geometry, ParallelBeam):
+        given = updated(given, operator="ray")
+    return choice.with_possible_scheme(given, request.prior, request.constraint, set(arguments))
 
 
 def _plain(value: Any) -> Any:
@@ -233,10 +200,12 @@ def _plain(value: Any) -> Any:
     return value.item() if is_number else value
 
 
-def _checked_start(start: Tensor, sinogram: Tensor, geometry: Geometry) -> Tensor:
-    shape = (*sinogram.shape[:-2], *geometry.image_shape)
+def _checked_start(
+    start: Tensor, like: Tensor, batch: tuple[int, ...], geometry: Geometry
+) -> Tensor:
+    shape = (*batch, *geometry.image_shape)
     start = _checks.floating("start", _checks.as_tensor(start), geometry.image_shape)
     _checks.finite("start", start, "Repair them.")
     if start.shape not in (shape, geometry.image_shape):
         raise ValueError(f"start has shape {tuple(start.shape)}, but the result will have {shape}.")
-    return start.detach().to(sinogram).expand(shape).reshape(-1, *geometry.image_shape)
+    return start.detach().to(like).expand(shape).reshape(-1, *geometry.image_shape)

@@ -1,128 +1,138 @@
-"""The data term as the driver minimises it."""
+"""The data term as the solver minimises it: with its nuisances fitted, and preconditioned."""
 
 import functools
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchbilevel.geometry import Geometry
-from torchbilevel.objectives.data import L1, DataTerm, Huber, LeastSquares
+from torchbilevel.geometry import Geometry, binning
+from torchbilevel.objectives import data as terms
 from torchbilevel.projectors.base import Projector
+from torchbilevel.projectors.fourier import FourierProjector
 from torchbilevel.projectors.ray import RayProjector
 from torchbilevel.reconstruction import measures
-from torchbilevel.reconstruction.problem import Problem, binned_geometry, binning_for
+from torchbilevel.reconstruction.damping import Damping
+from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
 
-_BLOCKS = 32
-_POWER_ITERATIONS, _POWER_SIDE = 12, 192
+_POWER_SIDE = 192
+# Iterations, and the factor that covers what they fall short by. Where many waves are damped, the
+# top of the spectrum is flat, and a few iterations come as near to it as many.
+_POWER = {"plain": (12, 1.05), "fast": (6, 1.2)}
 _NARROWING = 0.85  # of Huber's threshold, in each iteration until it is Δ
+
+
+def projector(geometry: Geometry, settings: Settings) -> Projector:
+    return (FourierProjector if settings.operator == "fourier" else RayProjector)(geometry)
+
+
+def cutoff(geometry: Geometry, settings: Settings) -> float:
+    """How many cosines across the detector are damped, at the longest step."""
+    # Damping shifts the solution a little, and few views need little of it.
+    plain = min(max(math.sqrt(geometry.views) / 2.5, 3), 6)
+    if settings.scheme != "fast":
+        return plain
+    # Beyond a third of the views, a wave is seen by one view alone, and no longer sets ‖R‖.
+    return max(plain, min(geometry.bins / 24, geometry.views / 3))
 
 
 class Fit:
     """f0 and the gradient that the solver follows.
 
-    For least squares, that is the gradient of ½‖Rx − b‖² in a norm that damps the few broadest
-    waves across each view. They make ‖R‖ large, so the stepsize can be some six times as long.
-    Outliers would leak through the damping, so the robust terms go without it.
+    Least squares is damped. Outliers would leak through that, so the robust terms go without it.
     """
 
-    def __init__(
-        self, problem: Problem, settings: Settings, projector: Projector | None = None
-    ) -> None:
-        arguments = projector or RayProjector(problem.geometry), problem.sinograms
-        self.problem, self.delta = problem, settings.delta or 1.0
-        self.data: DataTerm
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        arguments = projector(problem.geometry, settings), problem.sinograms
+        self.problem, self.settings, self.delta = problem, settings, settings.delta or 1.0
+        self.data: terms.DataTerm
         if settings.data_term == "least-squares":
-            self.data = LeastSquares(*arguments, weights=problem.weights)
+            self.data = terms.LeastSquares(*arguments, weights=problem.weights)
         elif settings.data_term == "huber":
-            self.data = Huber(*arguments, weights=problem.weights, delta=self.delta)
+            self.data = terms.Huber(*arguments, weights=problem.weights, delta=self.delta)
         else:
-            self.data = L1(*arguments, weights=problem.weights)
-        self.damped = isinstance(self.data, LeastSquares)
-        self._damping = _Damping(problem.sinograms, problem.weights)
-        # From a blank image every residual is an outlier, so the threshold starts wide.
-        self._widest = (settings.level or 0.0) * _side(problem.geometry)
+            self.data = terms.L1(*arguments, weights=problem.weights)
+        self.damped = settings.data_term == "least-squares"
+        self._nuisances = [nuisance.fitted(problem) for nuisance in problem.nuisances]
+        self._damping = functools.lru_cache(1)(
+            functools.partial(Damping, problem.sinograms, problem.weights)
+        )
+
+    def prediction(self, x: Tensor) -> Tensor:
+        """Rx, plus the nuisances that fit it best."""
+        prediction = self.data.projector(x)
+        for explained in self._nuisances:
+            prediction = prediction - explained(self.data.residual(prediction))
+        return prediction
+
+    def value(self, prediction: Tensor) -> Tensor:
+        return terms.total(self.data, self.data.penalty(prediction))
 
     def value_and_gradient(
         self, x: Tensor, iteration: int, step: float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        """A ``step`` that is only this share of the longest needs less damping, and gets less."""
-        residual = self.data._residual(x)
+        """``step`` is the stepsize as a share of the longest."""
+        prediction = self.prediction(x)
         if self.damped:
-            slope = self._damping(residual, step)
+            residual, waves = self.data.residual(prediction), cutoff(self.problem.geometry, self.settings)
+            if self.settings.scheme == "fast":
+                slope = self._damping(waves * step)(residual)
+            else:
+                slope = self._damping(waves)(residual, step)
         else:
-            delta = max(self.delta, self._widest * _NARROWING**iteration)
-            robust = (
-                delta * residual.sign()
-                if isinstance(self.data, L1)
-                else residual.clamp(-delta, delta)
-            )
-            slope = self.data._weighted(robust)
-        return self.data._total(residual), self.data.projector.adjoint(slope)
+            slope = terms.weighted(self.data, self._robust_slope(prediction, iteration))
+        return self.value(prediction.detach()), self.data.projector.adjoint(slope)
+
+    def _robust_slope(self, prediction: Tensor, iteration: int) -> Tensor:
+        # From a blank image every residual is an outlier, so the threshold starts wide.
+        geometry = self.problem.geometry
+        widest = (self.settings.level or 0.0) * max(geometry.image_shape) * geometry.pixel_size
+        delta = max(self.delta, widest * _NARROWING**iteration)
+        if isinstance(self.data, terms.L1):
+            return delta * terms.slope(self.data, prediction)
+        wider = terms.part(self.data, self.data.projector, slice(None))
+        wider.delta = prediction.new_full((), delta)
+        return terms.slope(wider, prediction)
 
     def lipschitz(self) -> float:
-        """Of the gradient, a little from above."""
-        geometry, weights = self.problem.geometry, self.problem.weights
-        if weights is not None:
-            same = (weights == weights[:1]).all()
-            return _largest_eigenvalue(geometry, self.damped, weights[:1] if same else weights)
-        return _unweighted_eigenvalue(geometry, self.damped, self.problem.sinograms.device)
+        return lipschitz(self.problem, self.settings)
 
 
-class _Damping:
-    """√w F √w, where F scales cosine number m across the detector by m / cutoff, up to 1.
-
-    F acts on sums over blocks of bins. Unlike an FFT or a matrix product, that gives a slice the
-    same bits in any batch and on any number of threads.
-    """
-
-    def __init__(self, like: Tensor, weights: Tensor | None) -> None:
-        self.bins, self.roots = like.shape[-1], None if weights is None else weights.sqrt()
-        self.width = math.ceil(self.bins / _BLOCKS)
-        self.blocks = math.ceil(self.bins / self.width)
-        # Damping shifts the solution a little, and few views need little of it.
-        cutoff = min(max(math.sqrt(like.shape[-2]) / 2.5, 3), 6)
-        modes = torch.arange(min(math.ceil(cutoff), self.blocks), dtype=torch.float64)[:, None]
-        waves = torch.cos(
-            math.pi * modes * (torch.arange(self.blocks).double() + 0.5) / self.blocks
-        )
-        waves /= waves.norm(dim=1, keepdim=True)
-        self.least_gain = 0.6 / cutoff
-        removed = 1 - (modes / cutoff).clamp(min=self.least_gain)
-        self.matrix = (waves.T @ (removed * waves) / self.width).to(like.dtype).to(like.device)
-
-    def __call__(self, residual: Tensor, step: float = 1.0) -> Tensor:
-        strength = max(1 - self.least_gain / step, 0) / (1 - self.least_gain)
-        residual = residual if self.roots is None else residual * self.roots
-        blocks = pad(residual, (0, self.blocks * self.width - self.bins))
-        blocks = blocks.unflatten(-1, (self.blocks, self.width))
-        broad = (blocks.sum(-1).unsqueeze(-2) * (strength * self.matrix)).sum(-1, keepdim=True)
-        damped = (blocks - broad).flatten(-2)[..., : self.bins]
-        return damped if self.roots is None else damped * self.roots
+def lipschitz(problem: Problem, settings: Settings) -> float:
+    """Of the gradient that :class:`Fit` gives, a little from above."""
+    geometry, weights = problem.geometry, problem.weights
+    method = Settings(
+        data_term=settings.data_term, operator=settings.operator, scheme=settings.scheme, method="iiba"
+    )
+    if weights is None:
+        return _unweighted(geometry.replace(shifts=None), method, problem.sinograms.device)
+    weights = weights.detach().reshape(-1, *geometry.sinogram_shape)
+    return _largest_eigenvalue(geometry, method, weights[:1] if (weights == weights[:1]).all() else weights)
 
 
-@functools.lru_cache(maxsize=8)
-def _unweighted_eigenvalue(geometry: Geometry, damped: bool, device: torch.device) -> float:
-    # It belongs to broad waves, so a coarse grid shows it, multiplied by the binning.
-    factor = binning_for(geometry, _POWER_SIDE)
-    coarse = binned_geometry(geometry, factor)
+@functools.lru_cache(maxsize=16)
+def _unweighted(geometry: Geometry, method: Settings, device: torch.device) -> float:
+    # Unless many waves are damped it belongs to broad ones, and a coarse grid shows it.
+    factor = 1 if method.scheme == "fast" else binning.factor_for(geometry, _POWER_SIDE)
+    coarse = binning.binned(geometry, factor)
     ones = torch.ones(1, *coarse.sinogram_shape, dtype=torch.float32, device=device)
-    return _largest_eigenvalue(coarse, damped, ones) / factor
+    return _largest_eigenvalue(coarse, method, ones) / factor
 
 
-def _largest_eigenvalue(geometry: Geometry, damped: bool, weights: Tensor) -> float:
-    projector, unit = RayProjector(geometry), geometry.pixel_size
-    weigh = _Damping(weights, weights) if damped else weights.mul
-    noise = torch.randn(geometry.image_shape, generator=torch.Generator().manual_seed(0))
+@torch.no_grad()
+def _largest_eigenvalue(geometry: Geometry, method: Settings, weights: Tensor) -> float:
+    R, unit = projector(geometry, method), geometry.pixel_size
+    damped = method.data_term == "least-squares"
+    weigh = Damping(weights, weights, cutoff(geometry, method)) if damped else weights.mul
+    generator = torch.Generator("cpu").manual_seed(0)
+    noise = torch.randn(geometry.image_shape, generator=generator, device="cpu")
     x = noise.to(weights).expand(len(weights), *geometry.image_shape)
-    for _ in range(_POWER_ITERATIONS):
-        x = projector.adjoint(weigh(projector(x) / unit)) / unit
-        length = torch.linalg.vector_norm(x.double(), dim=(-2, -1), keepdim=True)
-        x = x / length.where(length > 0, 1).to(x.dtype)
-    return measures.rounded(1.05 * float(length.max())) * unit**2
-
-
-def _side(geometry: Geometry) -> float:
-    return max(geometry.image_shape) * geometry.pixel_size
+    iterations, safety = _POWER[method.scheme or "plain"]
+    for _ in range(iterations):
+        x = R.adjoint(weigh(R(x) / unit)) / unit
+        largest = x.flatten(1).abs().amax(1, keepdim=True)
+        x = x.flatten(1) / largest.where(largest > 0, 1)
+        length = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+        x = (x / length.where(length > 0, 1)).unflatten(1, geometry.image_shape)
+    return measures.rounded(safety * float((length * largest).max())) * unit**2

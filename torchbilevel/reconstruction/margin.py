@@ -2,11 +2,11 @@
 
 import math
 
-from torchbilevel.geometry import FanBeam
+from torchbilevel.geometry import binning, rays
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
 from torchbilevel.reconstruction import solver
-from torchbilevel.reconstruction.problem import Problem, binning_for
+from torchbilevel.reconstruction.problem import Problem
 
 _SIDE, _MOST_VIEWS = 96, 96
 _AIR, _DEEP = 0.08, 0.2  # shares of the peak; a drifting beam leaves air a little above zero
@@ -18,9 +18,10 @@ def needed_margin(problem: Problem) -> int:
 
     Cut-off views look the same for a sample that just fills the image's corners, and needs none.
     """
-    factor = binning_for(problem.geometry, _SIDE)
+    factor = binning.factor_for(problem.geometry, _SIDE)
     stride = math.ceil(problem.geometry.views / _MOST_VIEWS)
-    coarse = problem.views(slice(None, None, stride)).binned(factor).replace(prior=TotalVariation())
+    coarse = problem.views(slice(None, None, stride)).binned(factor).cleaned()
+    coarse = coarse.replace(prior=TotalVariation())
     if not (margin := likely_margin(coarse)):
         return 0
     settings = solver.trial_settings(coarse)
@@ -31,20 +32,24 @@ def needed_margin(problem: Problem) -> int:
 def likely_margin(problem: Problem) -> int:
     """As far as rays see anything. Where the detector cuts the sample off, a guess is added."""
     geometry = problem.geometry
+    reach, edge = seen_extent(problem)
+    if edge > _AIR:
+        reach *= 1.5 if edge > _DEEP else 1.25
+    margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
+    if convergence := rays.convergence(geometry):  # the corners must keep clear of the source
+        room = 0.9 / convergence / geometry.pixel_size - math.hypot(*geometry.image_shape) / 2
+        margin = min(margin, int(room / math.sqrt(2)) - 1)
+    return max(margin, 0)
+
+
+def seen_extent(problem: Problem) -> tuple[float, float]:
+    """How far from the axis rays meet the sample, and how deep it is at the detector's edge."""
+    geometry = problem.geometry
     # What each bin sees in its darker views: a sample may reach out in only a few.
     profile = problem.sinograms.mean(0).abs().sort(0).values[geometry.views * 9 // 10].cpu()
     if not profile.any():
-        return 0
-    profile, distances = profile / profile.max(), geometry._rays()[1].abs()
-    reach = float(distances[profile > _AIR].max())
+        return 0.0, 0.0
+    profile = profile / profile.max()
+    distances = rays.tilts_and_distances(geometry, shifted=False)[1].abs()
     edges = profile[[int(distances.argmax())] if coverage.is_offset_scan(geometry) else [0, -1]]
-    if edges.max() > _AIR:
-        reach *= 1.5 if edges.max() > _DEEP else 1.25
-    margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
-    if isinstance(geometry, FanBeam):  # the image's corners must keep clear of the source
-        room = (
-            0.9 * geometry.source_to_axis / geometry.pixel_size
-            - math.hypot(*geometry.image_shape) / 2
-        )
-        margin = min(margin, int(room / math.sqrt(2)) - 1)
-    return max(margin, 0)
+    return float(distances[profile > _AIR].max()), float(edges.max())

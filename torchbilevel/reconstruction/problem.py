@@ -1,15 +1,25 @@
 """A scan with its prior and constraint, and the smaller versions on which choices are tried."""
 
 import dataclasses
-import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry, Views
+from torchbilevel.geometry import Geometry, Views, binning, view_indices
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.priors import Prior
+
+
+class Nuisance(Protocol):
+    """Unknowns of f0 beside the image, which add to the data and are fitted with it."""
+
+    def guess(self, problem: "Problem") -> Tensor | None:
+        """What they add to the sinograms, if these alone can show it."""
+
+    def fitted(self, problem: "Problem") -> Callable[[Tensor], Tensor]:
+        """A function from a residual, Rx − b, to the part of it that they explain."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,52 +31,61 @@ class Problem:
     prior: Prior
     constraint: Constraint | None
     weights: Tensor | None = None
+    nuisances: tuple[Nuisance, ...] = ()
+    kept: Tensor | None = None  # the scan's views that are left, if not all
+
+    @property
+    def view_numbers(self) -> Tensor:
+        """Each view's number in the scan."""
+        return torch.arange(self.geometry.views, device="cpu") if self.kept is None else self.kept
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def blank(self) -> Tensor:
-        return self.sinograms.new_zeros(len(self.sinograms), *self.geometry.image_shape)
+        batch = self.sinograms.shape[: -len(self.geometry.sinogram_shape)]
+        return self.sinograms.new_zeros(*batch, *self.geometry.image_shape)
 
-    def slices(self, chosen: Tensor | slice) -> Self:
+    def slices(self, chosen: Tensor | slice | list[int]) -> Self:
         weights = None if self.weights is None else self.weights[chosen]
         return self.replace(sinograms=self.sinograms[chosen], weights=weights)
 
     def views(self, chosen: Views) -> Self:
+        indices = view_indices(chosen, self.geometry.views)
+        index = (..., chosen if isinstance(chosen, slice) else indices, slice(None))
         return self.replace(
-            sinograms=self.sinograms[:, chosen],
-            geometry=self.geometry.subset(chosen),
-            weights=None if self.weights is None else self.weights[:, chosen],
+            sinograms=self.sinograms[index],
+            geometry=self.geometry.subset(indices),
+            weights=None if self.weights is None else self.weights[index],
+            kept=self.view_numbers[indices],
         )
 
     def widened(self, margin: int) -> Self:
-        shape = [side + 2 * margin for side in self.geometry.image_shape]
+        *slices, rows, columns = self.geometry.image_shape
+        shape = (*slices, rows + 2 * margin, columns + 2 * margin)
         return self.replace(geometry=self.geometry.replace(image_shape=shape)) if margin else self
+
+    def cleaned(self) -> Self:
+        """With each nuisance that can be guessed taken off, and no longer fitted."""
+        sinograms, left = self.sinograms, []
+        for nuisance in self.nuisances:
+            if (guess := nuisance.guess(self)) is None:
+                left.append(nuisance)
+            else:
+                sinograms = sinograms - guess
+        return self.replace(sinograms=sinograms, nuisances=tuple(left))
 
     def binned(self, factor: int) -> Self:
         """With bins and pixels this many times as large. A bin's weight is its parts' mean."""
-        geometry = binned_geometry(self.geometry, factor)
+        if factor == 1:
+            return self
+        fine, geometry = self.cleaned(), binning.binned(self.geometry, factor)
 
         def means(values: Tensor) -> Tensor:
             return values[..., : geometry.bins * factor].unflatten(-1, (-1, factor)).mean(-1)
 
-        if self.weights is None:
-            return self.replace(sinograms=means(self.sinograms), geometry=geometry)
-        weights = means(self.weights)
-        sinograms = torch.where(weights > 0, means(self.weights * self.sinograms) / weights, 0)
-        return self.replace(sinograms=sinograms, geometry=geometry, weights=weights)
-
-
-def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
-    return geometry.replace(
-        bins=geometry.bins // factor,
-        bin_size=geometry.bin_size * factor,
-        center=(geometry.center - (factor - 1) / 2) / factor,
-        image_shape=[max(1, side // factor) for side in geometry.image_shape],
-        pixel_size=geometry.pixel_size * factor,
-    )
-
-
-def binning_for(geometry: Geometry, side: int) -> int:
-    """The least factor that leaves at most ``side`` bins, rows and columns."""
-    return math.ceil(min(geometry.bins, *geometry.image_shape) / side)
+        if fine.weights is None:
+            return fine.replace(sinograms=means(fine.sinograms), geometry=geometry)
+        weights = means(fine.weights)
+        sinograms = means(fine.weights * fine.sinograms) / weights.where(weights > 0, 1)
+        return fine.replace(sinograms=sinograms, geometry=geometry, weights=weights)

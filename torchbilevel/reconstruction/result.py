@@ -1,12 +1,16 @@
 """What a reconstruction returns."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from torch import Tensor
 
+from torchbilevel.geometry import Geometry
 from torchbilevel.monitoring.history import History
 from torchbilevel.reconstruction.settings import Settings
+
+if TYPE_CHECKING:
+    from torchbilevel.reconstruction.calibration import Calibration
 
 StopReason = Literal["weight reached", "callback", "empty", "direct"]
 
@@ -23,7 +27,10 @@ class Reconstruction:
             ``"callback"`` if that stopped the run, ``"empty"`` if all data are zero, and
             ``"direct"`` for FBP.
         settings: all that was given or chosen. Pass it as ``settings`` to treat other slices alike.
-        misfit: ‖Rx − b‖ / ‖b‖, with any weights.
+        misfit: ‖Rx − b‖ / ‖b‖, with any weights, once the faults that were found are mended.
+        calibration: the faults that were found. Printed, it says each in a plain sentence.
+        geometry: the scanner that the image belongs to: the one given, with each view's shift and
+            the direction of turn that were found.
     """
 
     image: Tensor = field(repr=False)
@@ -31,3 +38,5 @@ class Reconstruction:
     stop_reason: StopReason
     settings: Settings
     misfit: float
+    calibration: "Calibration | None" = None
+    geometry: Geometry | None = None

@@ -2,34 +2,48 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import FanBeam, Geometry
-from torchbilevel.optim import FIBA
-from torchbilevel.projectors.base import Projector
-from torchbilevel.projectors.fourier import FourierProjector
-from torchbilevel.projectors.ray import RayProjector
+from torchbilevel.geometry import Geometry, ParallelBeam
+from torchbilevel.reconstruction import fit as fits
 from torchbilevel.reconstruction import measures, solver
 from torchbilevel.reconstruction.fit import Fit
 from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.settings import Settings
+from torchbilevel.reconstruction.settings import Settings, updated
 
 _EVERY = 8
-_TOP, _USUAL, _BOTTOM = 3.0, 0.5, -7.0  # weights, in octaves above the guess
-_WARM_UP, _HALVING = 20, 12  # in iterations
+_USUAL, _BOTTOM = 0.5, -7.0  # weights, in octaves above the guess
 _PATIENCE = 0.75  # octaves past the best
-# The image trails the falling weight, so it belongs to a higher one, and more so at low weights.
-_LAG, _SHARE_OF_FALL = 1.25, 0.96
 _DOUBT, _ENOUGH_VIEWS = 0.15, 16
-_FOURIER_SIDE, _FOURIER_RAYS = 1024, 2**22
+
+
+class _Descent(NamedTuple):
+    """How the weight falls. The image trails it, so it belongs to a higher one."""
+
+    top: float  # in octaves above the guess
+    warm_up: int  # iterations to get there
+    halving: int  # iterations for an octave
+    lag: float  # the factor by which the image's weight is higher
+    share_of_fall: float  # that the image follows
+
+
+_DESCENTS = {"plain": _Descent(3.0, 20, 12, 1.25, 0.96), "fast": _Descent(2.0, 10, 8, 1.15, 0.96)}
+
+
+class Search(NamedTuple):
+    best: float
+    weights: list[float]  # that it passed
+    errors: list[float]  # in the held-back views at each of them, relative to the least
+    image: Tensor  # that it ended with
 
 
 def held_back(geometry: Geometry) -> Tensor:
     """A mask of every eighth direction. Views that measure the same lines stay together."""
-    period = 2 * math.pi if isinstance(geometry, FanBeam) else math.pi
+    period = math.pi if isinstance(geometry, ParallelBeam) else 2 * math.pi
     ticks = ((geometry.angles - geometry.angles.min()) / period * 1e5).round() % 1e5
     directions, rank = ticks.unique(return_inverse=True)
     every = min(_EVERY, len(directions))
@@ -38,28 +52,27 @@ def held_back(geometry: Geometry) -> Tensor:
 
 def best_weight(
     problem: Problem, settings: Settings, guess: float, progress: Callable[[], object]
-) -> float:
+) -> Search:
     """Lower the weight from far above ``guess`` in one run of FIBA, until prediction worsens."""
-    assert settings.level is not None
     held = held_back(problem.geometry)
-    seen, unseen = problem.views(~held), problem.views(held)
-    fit, judge = Fit(seen, settings, _fastest(seen.geometry)), _Judge(unseen, settings, len(held))
-    lr = 1 / fit.lipschitz()
-    pace = 1 if fit.damped else 2
-    warm_up, halving = _WARM_UP * pace, _HALVING * pace
+    seen, unseen = problem.views(~held), problem.cleaned().views(held)
+    fit, judge = Fit(seen, settings), _Judge(unseen, settings, len(held))
+    fast, pace = settings.scheme == "fast", 1 if fit.damped else 2
+    top, warm_up, halving, lag, share_of_fall = _DESCENTS[settings.scheme or "plain"]
+    warm_up, halving = warm_up * pace, halving * pace
+    # All the views bound the seen ones, and at full size the bound is worth sharing with the solve.
+    lr = 1 / fits.lipschitz(problem if fast else seen, settings)
 
-    x = problem.blank()
-    optimizer = FIBA(
-        [x], lr, 0.0, prior=problem.prior, constraint=problem.constraint, zeta=solver.NO_CAP
-    )
+    x = solver.first_image(seen, updated(settings, weight=guess))
+    optimizer = solver.optimizer_for(seen, settings, x, lr)
     # Few views are a noisy judge, so the fewer they are, the more it takes to leave the usual.
     doubt = _DOUBT / min(unseen.geometry.views, _ENOUGH_VIEWS) ** 2
-    group, octaves, scores = optimizer.param_groups[0], [], []
-    for k in range(1, warm_up + round(halving * (_TOP - _BOTTOM)) + 1):
-        octave = _TOP - (k - warm_up) / halving
-        longest = solver.LONGEST_STEP * settings.level * 2 ** max(octave - (_TOP - 1), 0)
-        group["lr"], group["mu"] = solver.stepsizes(seen, guess * 2**octave, lr, longest)
-        _, x.grad = fit.value_and_gradient(x, k)
+    group, octaves, errors, scores = optimizer.param_groups[0], [], [], []
+    for k in range(1, warm_up + round(halving * (top - _BOTTOM)) + 1):
+        octave = top - (k - warm_up) / halving
+        stretch = 2 ** max(octave - (top - 1), 0)
+        group["lr"], group["mu"] = solver.stepsizes(seen, settings, guess * 2**octave, lr, stretch)
+        _, x.grad = fit.value_and_gradient(x, k, group["lr"] / lr if fast else 1.0)
         optimizer.step()
         progress()
         if k < warm_up or k % (2 * pace):
@@ -70,22 +83,18 @@ def best_weight(
                 "step and the constraint, and that the data's squares fit their dtype."
             )
         octaves.append(octave)
+        errors.append(error)
         scores.append(math.log(error or 1e-300) + doubt * (octave - _USUAL) ** 2)
         if octave <= octaves[int(np.argmin(scores))] - _PATIENCE:
             break
+
+    def weight_at(octave: float) -> float:
+        return measures.rounded(lag * guess * 2 ** (share_of_fall * octave))
+
     # The middle of the valley, which unlike its lowest point does not jump with rounding.
     best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / 0.002))
-    return measures.rounded(_LAG * guess * 2 ** (_SHARE_OF_FALL * best))
-
-
-def _fastest(geometry: Geometry) -> Projector:
-    """The Fourier projector where it saves much time, and its tables stay small."""
-    large = min(geometry.image_shape) >= _FOURIER_SIDE
-    fits = math.prod(geometry.sinogram_shape) <= _FOURIER_RAYS
-    matched = 0.99 < geometry.pixel_size / geometry.bin_size < 1.01
-    if large and fits and matched and not isinstance(geometry, FanBeam):
-        return FourierProjector(geometry, tolerance=5e-3)
-    return RayProjector(geometry)
+    errors = [round(error / (min(errors) or 1), 4) for error in errors]
+    return Search(weight_at(float(best)), [*map(weight_at, octaves)], errors, x)
 
 
 class _Judge:
@@ -96,16 +105,17 @@ class _Judge:
     """
 
     def __init__(self, unseen: Problem, settings: Settings, views: int) -> None:
-        self.data = Fit(unseen, settings).data
+        self.fit = Fit(unseen, settings)
         cycles = torch.arange(unseen.geometry.bins + 1) / 2
         self.ramp = cycles.clamp(0.5, views / 3).sqrt().to(unseen.sinograms)
         self.reach = None if settings.data_term == "least-squares" else 3 * (settings.delta or 1)
 
     def __call__(self, x: Tensor) -> float:
-        residual = self.data._residual(x)
+        data = self.fit.data
+        residual = data.residual(self.fit.prediction(x))
         if self.reach is not None:
             residual = residual.clamp(-self.reach, self.reach)
-        if self.data.weights is not None:
-            residual = residual * self.data.weights.sqrt()
+        if data.weights is not None:
+            residual = residual * data.weights.sqrt()
         spectrum = torch.fft.rfft(residual, 2 * residual.shape[-1])
         return measures.root_mean_square(spectrum.abs() * self.ramp)

@@ -1,10 +1,15 @@
 """What a reconstruction is run with. Each field is also a config key and a flag."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from torchbilevel._text import Options
+
+S = TypeVar("S", bound="Settings")
+
+FIRST_FORMAT = {"calibrate": "none", "operator": "ray", "scheme": "plain"}
+"""What settings of format 1, which lack these fields, have always meant."""
 
 
 class Settings(Options):
@@ -42,6 +47,36 @@ class Settings(Options):
         description="For huber and l1: the residual beyond which outliers begin.",
     )
 
+    calibrate: str | None = Field(
+        default=None,
+        description="Which faults of the scan to find and mend: auto, none, some kinds such as "
+        "stripes,levels, or all but some such as no-shifts. Default: auto.",
+    )
+    photons: float | None = Field(
+        default=None,
+        gt=0,
+        description="The open beam's count in one bin. For a scan of counts, it is found from the "
+        "noise.",
+    )
+    operator: Literal["ray", "fourier"] | None = Field(
+        default=None, description="The projector: the ray tracer, or the Fourier-slice method."
+    )
+    scheme: Literal["plain", "fast"] | None = Field(
+        default=None,
+        description="plain starts from zero. fast starts from FBP and takes fewer, longer steps.",
+    )
+    findings: dict[str, dict[str, Any]] | None = Field(
+        default=None, description="What the calibration found, by the name of each fault."
+    )
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Settings that were pickled before a field existed leave it open."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @model_validator(mode="after")
     def _smooth_enough(self) -> Self:
         if self.data_term == "l1" and self.method in ("fiba", "fista"):
@@ -49,3 +84,13 @@ class Settings(Options):
                 f"{self.method} needs a smooth data term, and l1 is not. Use huber, or iiba"
             )
         return self
+
+
+def updated(settings: S, **changes: Any) -> S:
+    return settings.model_copy(update=changes)
+
+
+def overruled(table: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Stored settings with a user's changes. Findings do not outlast what they were made with."""
+    stale = any(table.get(key) != changes[key] for key in ("calibrate", "photons") if key in changes)
+    return table | ({"findings": None} if stale else {}) | changes

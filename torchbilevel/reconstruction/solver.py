@@ -1,4 +1,4 @@
-"""Running a method with settings that are all filled in.
+"""The iterations of each method, with settings that are all filled in.
 
 Steps of sizes λ on the data and μ on the prior track the minimiser of f0 + γ f1 with γ = H μ / λ,
 where H = 1 + 1/2 + ... + 1/J. As μ / λ vanishes, a bilevel run therefore passes through the
@@ -11,25 +11,33 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import interpolate
 
+from torchbilevel.geometry import binning
+from torchbilevel.objectives.denoising import ResumedProx
 from torchbilevel.objectives.priors import total_step
 from torchbilevel.optim import FIBA, FISTA, IIBA, PowerDecay, updates
 from torchbilevel.optim.iiba import pass_order
 from torchbilevel.projectors import coverage
+from torchbilevel.projectors.filtered import fbp
+from torchbilevel.reconstruction import fit as fits
 from torchbilevel.reconstruction import measures
 from torchbilevel.reconstruction.fit import Fit
 from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.settings import Settings
+from torchbilevel.reconstruction.settings import Settings, updated
 
 NO_CAP = 1e20
 """A ζ with which neither FIBA's counter nor its cap acts. Any smaller one would have a unit."""
 
-LONGEST_STEP = 0.025
-"""The last μ, at most, as a share of the image's level: subgradient steps leave a ripple like μ."""
+# The last μ, at most, as a share of the image's level. Subgradient steps leave a ripple like μ.
+# The prox leaves none, but its longer steps need more damping, which costs contrast.
+_LONGEST_STEP = {"plain": 0.025, "fast": 0.1}
 
 _SETTLING = 0.25  # the share of the run over which λ and μ shrink together, which clears the ripple
 _LARGE = 1024
 _ITERATIONS, _MOST_ITERATIONS = 60, 300
+_FAST_PACE, _FAST_MU_POWER = 3.0, 0.5
+_OUTLINE_SIDE, _OUTLINE_VIEWS = 64, 128
 _IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}
 
 
@@ -61,24 +69,77 @@ def trial(problem: Problem, settings: Settings) -> float:
     return float((last.f0 + settings.weight * problem.prior(last.image)).sum())
 
 
-def stepsizes(problem: Problem, weight: float, lr: float, longest: float) -> tuple[float, float]:
-    """λ ≤ ``lr`` and μ ≤ ``longest`` that amount to this weight."""
-    mu_for_lr = weight / total_step(problem.prior)
+def filtered(problem: Problem, settings: Settings, filter: str = "ramp") -> Tensor:
+    return fbp(problem.sinograms, problem.geometry, filter=filter, operator=settings.operator)
+
+
+def first_image(problem: Problem, settings: Settings) -> Tensor:
+    """Zero, or for the fast scheme FBP, of what an outline leaves where FBP alone would mislead."""
+    if settings.scheme != "fast":
+        return problem.blank()
+    problem = problem.cleaned()
+    geometry, weights = problem.geometry, problem.weights
+    if weights is None and not settings.margin and not coverage.has_wedge(geometry.angles):
+        return filtered(problem, settings, "hann")
+    outline = _outline(problem, settings)
+    left = problem.sinograms - fits.projector(geometry, settings)(outline)
+    left = left if weights is None else left * weights.sign()
+    return outline + filtered(problem.replace(sinograms=left), settings, "hann")
+
+
+def _outline(problem: Problem, settings: Settings) -> Tensor:
+    """A coarse image, enlarged. Unlike FBP it knows of masks, missing wedges and cut-off views."""
+    assert settings.weight is not None
+    stride = math.ceil(problem.geometry.views / _OUTLINE_VIEWS)
+    coarse = problem.views(slice(None, None, stride))
+    coarse = coarse.binned(binning.factor_for(problem.geometry, _OUTLINE_SIDE))
+    plain = Settings(weight=settings.weight / stride, level=settings.level)
+    x = coarse.blank()
+    collections.deque(_fiba(coarse, plain, x, _ITERATIONS), maxlen=0)
+    shape = problem.geometry.image_shape
+    mode = "bilinear" if len(shape) == 2 else "trilinear"
+    large = interpolate(x.reshape(-1, 1, *coarse.geometry.image_shape), shape, mode=mode)
+    return large.reshape(*x.shape[: -len(shape)], *shape)
+
+
+def optimizer_for(
+    problem: Problem, settings: Settings, x: Tensor, lr: float, mu: float | None = None
+) -> FIBA:
+    """FIBA with the scheme's operator on the prior. With no ``mu``, the caller sets it."""
+    prior, constraint = problem.prior, problem.constraint
+    if settings.scheme == "fast" and mu != 0:
+        # The prox keeps the constraint. Clipping the noise before it would brighten the air.
+        prior, constraint = ResumedProx.of(prior, constraint), None
+    return FIBA([x], lr, mu or 0.0, prior=prior, constraint=constraint, zeta=NO_CAP)
+
+
+def stepsizes(
+    problem: Problem, settings: Settings, weight: float, lr: float, stretch: float = 1.0
+) -> tuple[float, float]:
+    """λ ≤ ``lr``, and μ up to ``stretch`` times its usual limit, that amount to this weight."""
+    assert settings.level is not None
+    longest = stretch * _LONGEST_STEP[settings.scheme or "plain"] * settings.level
+    mu_for_lr = weight / (1 if settings.scheme == "fast" else total_step(problem.prior))
     lr = min(lr, longest / mu_for_lr) if mu_for_lr and longest else lr
     return lr, lr * mu_for_lr
 
 
 def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int:
     """Momentum covers a distance that grows as λ k², so a shorter λ takes more iterations."""
-    lr, _ = _last_stepsizes(problem, settings, Fit(problem, settings).lipschitz())
-    damped = Fit(problem, settings.model_copy(update={"data_term": "least-squares"}))
-    count = _ITERATIONS / math.sqrt(lr * damped.lipschitz())
+    geometry, lipschitz = problem.geometry, fits.lipschitz(problem, settings)
+    lr, _ = _last_stepsizes(problem, settings, lipschitz)
+    if settings.data_term != "least-squares":
+        lipschitz = fits.lipschitz(problem, updated(settings, data_term="least-squares"))
+    count = _ITERATIONS / math.sqrt(lr * lipschitz)
+    if settings.scheme == "fast":  # where only the finest waves are left to settle
+        waves = fits.cutoff(geometry, settings) * lr * lipschitz
+        count = min(_FAST_PACE * math.sqrt(geometry.bins / waves), _ITERATIONS * 2 / 3)
+    elif min(geometry.image_shape[-2:]) >= _LARGE and geometry.views <= _LARGE / 4:
+        count *= 2 / 3  # few views are well conditioned, and each large iteration is dear
     if 0 < (share := (settings.weight or 0) * settings.smoothness / guess) < 1 / 8:
         count /= math.sqrt(8 * share)  # on nearly exact data, the prior's steps are very short
-    if coverage.has_wedge(problem.geometry.angles):
+    if coverage.has_wedge(geometry.angles):
         count *= 3  # in a missing wedge, only the prior moves the image
-    if min(problem.geometry.image_shape) >= _LARGE and problem.geometry.views <= _LARGE / 4:
-        count *= 2 / 3  # few views are well conditioned, and each large iteration is dear
     if settings.method == "iiba":
         count *= 2  # it has subsets, but no momentum
     return min(_MOST_ITERATIONS, 5 * round(count / 5))
@@ -86,9 +147,7 @@ def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int
 
 def _last_stepsizes(problem: Problem, settings: Settings, lipschitz: float) -> tuple[float, float]:
     assert settings.weight is not None
-    assert settings.level is not None
-    weight, longest = settings.weight * settings.smoothness, LONGEST_STEP * settings.level
-    return stepsizes(problem, weight, 1 / lipschitz, longest)
+    return stepsizes(problem, settings, settings.weight * settings.smoothness, 1 / lipschitz)
 
 
 def _settle(group: dict[str, float], k: int, count: int) -> None:
@@ -97,15 +156,14 @@ def _settle(group: dict[str, float], k: int, count: int) -> None:
 
 
 def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
-    fit = Fit(problem, settings)
-    lipschitz = fit.lipschitz()
+    fit, fast = Fit(problem, settings), settings.scheme == "fast"
+    lipschitz, power = fit.lipschitz(), _FAST_MU_POWER if fast else 1.0
     lr, mu = _last_stepsizes(problem, settings, lipschitz)
-    optimizer = FIBA(
-        [x], lr, mu * count, prior=problem.prior, constraint=problem.constraint, zeta=NO_CAP
-    )
-    scheduler, group = PowerDecay(optimizer), optimizer.param_groups[0]
+    optimizer = optimizer_for(problem, settings, x, lr, mu * count**power)
+    scheduler, group = PowerDecay(optimizer, mu_power=power), optimizer.param_groups[0]
     for k in range(count):
-        _settle(group, k, count)
+        if not fast:
+            _settle(group, k, count)
         f0, x.grad = fit.value_and_gradient(x, k, group["lr"] * lipschitz)
         yield Iterate(x, f0, group["lr"], group["mu"])
         optimizer.step()
@@ -115,8 +173,8 @@ def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterat
 def _iiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
     subsets = min(max(problem.geometry.views // 8, 1), 16)
     whole = Fit(problem, settings)
-    fits = [Fit(problem.views(slice(i, None, subsets)), settings) for i in range(subsets)]
-    lr, mu = _last_stepsizes(problem, settings, max(fit.lipschitz() for fit in fits))
+    parts = [Fit(problem.views(slice(i, None, subsets)), settings) for i in range(subsets)]
+    lr, mu = _last_stepsizes(problem, settings, max(fit.lipschitz() for fit in parts))
     # λ starts at the safe size and falls, and the last μ must fall with it to keep the weight.
     mu *= updates.decay(count - 1, _IIBA_POWERS["lr_power"] - _IIBA_POWERS["mu_power"])
     optimizer = IIBA(
@@ -125,9 +183,9 @@ def _iiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterat
     scheduler, group = PowerDecay(optimizer, **_IIBA_POWERS), optimizer.param_groups[0]
     for k in range(count):
         _settle(group, k, count)
-        yield Iterate(x, whole.data(x), group["lr"], group["mu"])
+        yield Iterate(x, whole.value(whole.prediction(x)), group["lr"], group["mu"])
         for i in pass_order(subsets, 0, k):
-            _, x.grad = fits[i].value_and_gradient(x, k)
+            _, x.grad = parts[i].value_and_gradient(x, k)
             optimizer.step()
         scheduler.step()
 
@@ -142,5 +200,5 @@ def _fista(problem: Problem, settings: Settings, x: Tensor, count: int) -> Itera
         _, x.grad = fit.value_and_gradient(x, k)
 
     for k in range(count):  # noqa: B007 (the closure reads it)
-        yield Iterate(x, fit.data(x), lr, lr * weight)
+        yield Iterate(x, fit.value(fit.prediction(x)), lr, lr * weight)
         optimizer.step(closure)

@@ -12,6 +12,7 @@ import scipy.ndimage
 
 _MAD_TO_DEVIATION = 1.4826
 _STUCK_REACH = 3
+_NOISE_SAMPLE = 2**19  # pixels, which fix the noise to a fifth of a percent
 
 
 def normalize(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | float = 0.0) -> np.ndarray:
@@ -44,6 +45,8 @@ def average(frames: np.ndarray) -> np.ndarray:
 
 def drifting(flats: Sequence[np.ndarray], places: Sequence[float], at: np.ndarray) -> np.ndarray:
     """Each view's flat, linear between flats that were taken at increasing places in the scan."""
+    if len(flats) == 1:
+        return flats[0]
     shares = (np.interp(at, places, unit).astype(np.float32) for unit in np.eye(len(flats)))
     return np.asarray(sum(s[:, None] * flat for s, flat in zip(shares, flats, strict=True)))
 
@@ -54,6 +57,28 @@ def air_level(counts: np.ndarray, bins: int) -> np.ndarray:
     left, right = (np.median(edge, axis=1) for edge in (counts[:, :bins], counts[:, -bins:]))
     brighter = np.maximum(left, right)
     return np.where(np.abs(left - right) < 0.05 * brighter, (left + right) / 2, brighter)[:, None]
+
+
+def air_offset(integrals: np.ndarray, bins: int) -> np.ndarray:
+    """What each view's line integrals read in the outer bins: on the lower side, if they differ."""
+    values = np.nan_to_num(integrals, nan=0, posinf=0, neginf=0)
+    left, right = (np.median(edge, axis=1) for edge in (values[:, :bins], values[:, -bins:]))
+    alike = np.abs(left - right) < 0.05 * np.ptp(values, axis=1)
+    return np.where(alike, (left + right) / 2, np.minimum(left, right))[:, None]
+
+
+def shadows(dark: np.ndarray, dead: np.ndarray) -> np.ndarray:
+    """Which of the pixels that read nothing lie in a shadow, and are not themselves at fault.
+
+    A shadow covers neighbouring pixels and moves with the views. ``dead`` marks the failing bins.
+    """
+    shuttered = dark.mean(1, keepdims=True) > 0.5
+    moving = dark & ~shuttered & ~dead & ~(dark | shuttered).all(0)
+    if not moving.any():
+        return dark & shuttered
+    neighbours = scipy.ndimage.convolve(moving.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant")
+    along_bins = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]], bool)
+    return dark & shuttered | scipy.ndimage.binary_propagation(moving & (neighbours > 1), along_bins, dark)
 
 
 def stuck_bins(readings: np.ndarray) -> np.ndarray:
@@ -77,7 +102,8 @@ def repair(values: np.ndarray, *, blank: float = 0.0) -> np.ndarray:
     """
     values = np.array(values, np.float32)
     for lines in (values, values.T):
-        good = np.isfinite(lines)
+        if (good := np.isfinite(lines)).all():
+            return values
         for i in np.flatnonzero(good.any(1) & ~good.all(1)):
             known, missing = np.flatnonzero(good[i]), np.flatnonzero(~good[i])
             lines[i, missing] = np.interp(missing, known, lines[i, known])
@@ -90,11 +116,18 @@ def remove_zingers(transmissions: np.ndarray) -> np.ndarray:
     Far is eight deviations of the noise, and at least a tenth.
     """
     values = np.asarray(transmissions, np.float32)
-    in_view = scipy.ndimage.median_filter(values, (1, 5), mode="mirror")
-    in_time = scipy.ndimage.median_filter(values, (3, 1), mode="mirror")
-    usual = np.maximum(in_view, in_time)
-    noise = _deviation(np.diff(values, 2)) / math.sqrt(6)
-    return np.where(values - usual > np.maximum(8 * noise, 0.1 * usual), in_view, values)
+    padded = np.pad(values, ((1, 1), (2, 2)), "reflect")
+    before, after = padded[:-2, 2:-2], padded[2:, 2:-2]
+    in_time = np.maximum(np.minimum(before, after), np.minimum(np.maximum(before, after), values))
+    # Only the few pixels that stand out in time need the dearer median within their view.
+    views, bins = np.nonzero(values - in_time > 0.1 * in_time)
+    result = values.copy()
+    if len(views):
+        in_view = np.median(padded[views[:, None] + 1, bins[:, None] + np.arange(5)], 1)
+        usual, own = np.maximum(in_view, in_time[views, bins]), values[views, bins]
+        noise = _deviation(np.diff(values[:: 1 + values.size // _NOISE_SAMPLE], 2)) / math.sqrt(6)
+        result[views, bins] = np.where(own - usual > np.maximum(8 * noise, 0.1 * usual), in_view, own)
+    return result
 
 
 def paganin_reach(length: float) -> int:

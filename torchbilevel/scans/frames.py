@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -101,6 +102,15 @@ class Frames:
         chosen = copy.copy(self)
         chosen.indices = self.indices[frames]
         return chosen
+
+    def transposed(self) -> Self:
+        """With slices and bins swapped. A slice is then a column, for which all of a frame is read."""
+        swapped, other = copy.copy(self), {"slices": "bins", "bins": "slices", "views": "views"}
+        sizes = zip(self.axes, self.stored.shape, self.stored.block or (1,) * 3, strict=False)
+        block = tuple(least if axis == "views" else size for axis, size, least in sizes)
+        swapped.stored = dataclasses.replace(self.stored, block=block)
+        swapped.axes = tuple(other[axis] for axis in self.axes)
+        return swapped
 
     def read(self, rows: slice) -> np.ndarray:
         """These rows of every frame, in the stored type and the machine's byte order."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from torchbilevel._text import Options, checked_range
+from torchbilevel._text import Options, checked_range, checked_ranges
 
 Range = Annotated[str, AfterValidator(checked_range)]
 Kind = Literal["counts", "transmissions", "line-integrals"]
@@ -44,7 +44,7 @@ class ScanOptions(Options):
     )
     kind: Kind | None = Field(default=None, description="What the stored numbers are.")
     air_bins: int | None = Field(
-        default=None, ge=1, description="Without flats: how many bins at each edge see only air."
+        default=None, ge=1, description="How many bins at each edge see only air, and so set each view's level."
     )
 
     bin_size: float | None = Field(
@@ -60,13 +60,15 @@ class ScanOptions(Options):
         default=None, gt=0, description="For a fan beam, in the unit."
     )
 
-    views: Range = Field(default=":", description="The views to use, as A:B or A:B:STEP.")
+    views: Annotated[str, AfterValidator(checked_ranges)] = Field(
+        default=":", description="The views to use, as A:B or A:B:STEP, or a list such as 0:70,85:."
+    )
     binning: int = Field(default=1, ge=1, description="Average this many bins, and as many slices.")
     zingers: bool = Field(
         default=True, description="Replace isolated bright pixels in intensities."
     )
-    stripes: Literal["none", "light", "strong"] = Field(
-        default="none", description="Remove the stripes that become rings."
+    stripes: Literal["none", "light", "strong"] | None = Field(
+        default=None, description="Filter stripes by Vo's methods, or not at all, in place of the calibration."
     )
     paganin: float = Field(
         default=0.0,

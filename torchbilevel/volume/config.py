@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import tomli_w
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from torchbilevel import _text
-from torchbilevel.reconstruction.settings import Settings
+from torchbilevel.reconstruction.settings import FIRST_FORMAT, Settings, overruled
 from torchbilevel.scans.options import Range, ScanOptions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PATH_KEYS = ("angles", "flats", "flats_after", "darks")
 MACHINE_KEYS = ("memory", "device")
 """They change how a job runs and not what it gives, so they are not recorded."""
@@ -27,8 +27,12 @@ class JobOptions(_text.Options):
     prior: Literal["tv", "wavelet"] = Field(
         default="tv", description="Total variation, or Haar's ℓ1 norm."
     )
-    constraint: Literal["non-negative", "none"] = Field(
-        default="non-negative", description="Which images are allowed."
+    constraint: Literal["non-negative", "none"] | None = Field(
+        default=None,
+        description="Which images are allowed. Default: non-negative, unless the object is not.",
+    )
+    size: int | None = Field(
+        default=None, ge=1, description="A slice's side in pixels. Default: the detector's width."
     )
     hdf5: bool = Field(default=False, description="Also gather the slices into volume.h5.")
     memory: float | None = Field(
@@ -43,6 +47,13 @@ class JobOptions(_text.Options):
 
 class Config(ScanOptions, Settings, JobOptions):
     format_version: int = Field(default=FORMAT_VERSION, ge=1)
+    _given: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _made_for: str | None = PrivateAttr(default=None)  # the fingerprint of the findings' scan
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """What the user chose, as opposed to what an earlier run filled in."""
+        return self._given
 
     @property
     def scan_options(self) -> ScanOptions:
@@ -54,20 +65,48 @@ class Config(ScanOptions, Settings, JobOptions):
 
 
 class Record(_text.Options):
-    """Where a folder's slices came from. It has no effect when the file serves as a config."""
+    """Where a folder's slices came from, and what its report shows."""
 
     scan: str
     fingerprint: str
     chosen: list[str]
     torchbilevel: str
+    shown: int = 0  # the slice of the report
+    weights: list[float] = []  # noqa: RUF012 (pydantic copies it)
+    errors: list[float] = []  # noqa: RUF012
 
 
 def load(path: Path) -> tuple[Config, Record | None]:
     table = _text.read_toml(path)
     _text.checked_version(table, FORMAT_VERSION, path)
     record = table.pop("record", None)
-    config = Config.checked(anchored(table, path.parent), path)
-    return config, None if record is None else Record.checked(record, f"[record] in {path}")
+    record = None if record is None else Record.checked(record, f"[record] in {path}")
+    if table.get("format_version") == 1:
+        table, record = _from_first_format(table, record)
+    return Config.checked(anchored(table, path.parent), path), record
+
+
+def _from_first_format(table: dict[str, Any], record: Record | None) -> tuple[dict[str, Any], Record | None]:
+    """What was then a default, or the only way, is now chosen if it is not given."""
+    implied = FIRST_FORMAT | {"constraint": "non-negative", "stripes": "none", "prior": "tv"}
+    chosen = [key for key, value in implied.items() if table.get(key, value) == value]
+    return implied | table, record and record.model_copy(update={"chosen": record.chosen + chosen})
+
+
+def merged(path: Path | None, flags: dict[str, Any]) -> Config:
+    """A config's settings, if there is one, with the flags that overrule them."""
+    stored, record = (Config(), None) if path is None else load(path)
+    table = stored.model_dump(exclude_unset=True)
+    config = Config.checked(overruled(table, anchored(flags, Path())), "The options")
+    config._given = flags if record else table | flags
+    config._made_for = record and record.fingerprint
+    return config
+
+
+def for_scan(config: Config, fingerprint: str) -> Config:
+    """Another scan has other faults, so findings go with the scan that they were made for."""
+    foreign = config._made_for not in (None, fingerprint) and config.calibrate != "none"
+    return config.model_copy(update={"findings": None}) if foreign else config
 
 
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -85,6 +124,7 @@ def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def dumps(config: Config, record: Record) -> str:
     table = config.model_dump(exclude_none=True, exclude=set(MACHINE_KEYS))
+    del table["format_version"]
     table = {"format_version": FORMAT_VERSION} | table | {"record": record.model_dump()}
     text = "# Give this file to --config to repeat the run.\n" + tomli_w.dumps(table)
     return text.encode(errors="replace").decode()  # a file's name need not be valid Unicode
@@ -100,9 +140,10 @@ def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
         "dataset",
         "hdf5",
         "format_version",
+        *["air_bins"] * (wanted.format_version == 1),
     }:
         new, old = getattr(wanted, key), getattr(stored, key)
         if new != old and not (new is None and key in record.chosen):
             was, now = ("automatic" if value is None else repr(value) for value in (old, new))
-            found.append(f"{key} was {was} and is now {now}")
+            found.append("the findings differ" if key == "findings" else f"{key} was {was} and is now {now}")
     return sorted(found)

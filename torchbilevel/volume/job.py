@@ -2,24 +2,25 @@
 
 import collections
 import contextlib
-import shutil
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
 import torch
 
 import torchbilevel
-from torchbilevel import _text
-from torchbilevel.reconstruction import driver
-from torchbilevel.scans import description, writers
-from torchbilevel.scans.scan import Scan
+from torchbilevel._text import counted
+from torchbilevel.reconstruction import calibration as calibrations
+from torchbilevel.reconstruction.diagnosis import Misfit
+from torchbilevel.scans import description, opening, writers
+from torchbilevel.scans.recording import Recording
+from torchbilevel.volume import config as configs
 from torchbilevel.volume import pictures, plan, ranks
 from torchbilevel.volume.config import MACHINE_KEYS, PATH_KEYS, Config, Record
 from torchbilevel.volume.folder import Folder
+from torchbilevel.volume.slabs import Tally, Worker
 
 
 class Reporter(Protocol):
@@ -31,119 +32,98 @@ class Reporter(Protocol):
         """Yields a function that is told each further amount done."""
 
 
-@dataclass
-class _Tally:
-    repairs: collections.Counter[str] = field(default_factory=collections.Counter)
-    misfits: list[float] = field(default_factory=list)
-
-
 def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwrite: bool) -> None:
     folder = Folder(output)
     folder.check_apart([path, *(Path(name) for key in PATH_KEYS if (name := getattr(config, key)))])
     with contextlib.ExitStack() as stack:
         team = stack.enter_context(ranks.joined())
-        scan = stack.enter_context(Scan(path, config.scan_options))
-        config = config.model_copy(update=scan.options.model_dump())
+        scan = opening.opened(path, config.scan_options, stack)
+        scan, config = _as_meant(scan, config.model_copy(update=scan.options.model_dump()))
         plan.check(scan, config)
-        rows, device = scan._rows(_text.parse_range(config.slices)), team.device(config.device)
-        missing: list[int] = []
+        device, begun = team.device(config.device), None
+        if config.calibrate == "none" or not _may_lie_across(scan):
+            plan.rows(scan, config)
         if team.own == 0:
-            reporter.say(scan.describe())
+            reporter.say(description.of(scan))
             stack.enter_context(folder.locked())
-            config = _begin(scan, folder, config, rows, device, reporter, overwrite)
-            missing = folder.missing(rows)
+            config, record = _begin(scan, folder, config, device, reporter, overwrite)
+            begun = config, record, folder.missing(plan.rows(scan, config))
             folder.slices.mkdir(exist_ok=True)
-        config, missing = team.gather((config, missing))[0]
+        config, record, missing = team.gather(begun)[0] or ()
+        rows, own = plan.rows(scan, config), team.share(missing)
+        scan = plan.oriented(_as_meant(scan, config)[0], config)
 
-        own = team.share(missing)
         task = "slices" if team.count == 1 else f"slices of rank 0 of {team.count}"
-        done, tally = (len(rows) - len(missing)) // team.count, _Tally()
-        size = plan.slab_size(scan, config, device, team.on_this_machine)
-        with reporter.progress(task, done + len(own), done) as advance, torch.no_grad():
-            for slab in _slabs(scan, own, size, folder, team.count):
-                _do_slab(scan, slab, config, device, folder, tally, advance, log=team.own == 0)
-        tallies = team.gather(tally)
+        done, shown = (len(rows) - len(missing)) // team.count, None
+        if missing and not folder.report.exists():
+            shown = min(missing, key=lambda row: abs(row - record.shown))
+        with reporter.progress(task, done + len(own), done) as advance:
+            worker = Worker(scan, config, record, folder, device, shown, advance)
+            worker.run(own, team.count, team.on_this_machine)
+        tallies = team.gather(worker.tally)
         if team.own == 0:
             _finish(scan, folder, config, rows, bool(missing))
-            _summarise(tallies, folder, len(rows), reporter)
+            _summarise(tallies, folder, config, len(rows), reporter)
+
+
+def _may_lie_across(scan: Recording) -> bool:
+    """Whether ``slices`` may turn out to count the frames' columns."""
+    return 16 <= scan.shape[1] < scan.shape[2]
+
+
+def _as_meant(scan: Recording, config: Config) -> tuple[Recording, Config]:
+    """In format 1, ``air_bins`` served only in the place of flats."""
+    if config.format_version > 1 or not config.air_bins or (config.kind == "counts" and not scan.flats):
+        return scan, config
+    warnings.warn("Settings of format 1 use air_bins only where counts have no flats.", stacklevel=2)
+    unset = {"air_bins": None}
+    return scan.replace(options=scan.options.model_copy(update=unset)), config.model_copy(update=unset)
 
 
 def _begin(
-    scan: Scan,
+    scan: Recording,
     folder: Folder,
     config: Config,
-    rows: list[int],
     device: torch.device,
     reporter: Reporter,
     overwrite: bool,
-) -> Config:
+) -> tuple[Config, Record]:
     """The settings of the folder's own run, or of a new one, which are then recorded."""
-    fingerprint, earlier = scan._fingerprint(), None
+    fingerprint, earlier = scan.fingerprint(), None
+    config = configs.for_scan(config, fingerprint)
     with contextlib.suppress(*(FileExistsError, ValueError) if overwrite else ()):
         earlier = folder.earlier_run(config, fingerprint)
+    rows = plan.rows(scan, earlier[0]) if earlier else []
     # An interrupted run goes on even with --overwrite, so that its own command loses nothing.
     if earlier is not None and (not overwrite or folder.missing(rows)):
-        reporter.say(
-            f"{len(rows) - len(folder.missing(rows))} of {len(rows)} slices are already done."
-        )
+        reporter.say(f"{len(rows) - len(folder.missing(rows))} of {len(rows)} slices are already done.")
         resolved = earlier[0].model_copy(update=config.model_dump(include={*MACHINE_KEYS, "hdf5"}))
+        record = earlier[1]
     else:
+        for sentence in description.disagreements(scan):
+            warnings.warn(sentence, stacklevel=2)
         with reporter.progress("choosing settings", None) as advance:
-            resolved = plan.resolve(scan, config, folder.path, device, lambda: advance(1))
+            resolved, survey = plan.resolve(scan, config, folder.path, device, lambda: advance(1))
         plan.check(scan, resolved)
+        plan.rows(scan, resolved)
         record = Record(
             scan=str(scan.path.absolute()).encode(errors="replace").decode(),
             fingerprint=fingerprint,
             chosen=[key for key, value in config if value != getattr(resolved, key)],
             torchbilevel=torchbilevel.__version__,
+            shown=survey.rows[len(survey.rows) // 2],
+            weights=survey.searched.weights if survey.searched else [],
+            errors=survey.searched.errors if survey.searched else [],
         )
         folder.begin(resolved, record)
+    found = calibrations.sentences(calibrations.restored(resolved.findings), "--calibrate no-{}")
     shown = {"center", "method", "weight", "iterations", "margin"}
-    reporter.say(description.text(resolved.model_dump(include=shown, exclude_none=True)))
-    return resolved
+    facts = resolved.model_dump(include=shown, exclude_none=True)
+    reporter.say("\n".join([*(description.text({"found": one}) for one in found), description.text(facts)]))
+    return resolved, record
 
 
-def _slabs(
-    scan: Scan, rows: Sequence[int], size: int, folder: Folder, ranks: int
-) -> Iterator[Sequence[int]]:
-    """Compressed frames are decoded to a scratch file, as many slabs at once as fit the disk."""
-    views, _, bins = scan.shape
-    slab_bytes = size * scan._binned_rows * views * bins * scan._frames.stored.dtype.itemsize
-    while rows:
-        count = size * max(1, shutil.disk_usage(folder.path).free // (4 * ranks * slab_bytes))
-        portion, rows = rows[:count], rows[count:]
-        with (
-            scan._staged(portion, folder.path) if len(portion) > size else contextlib.nullcontext()
-        ):
-            yield from (portion[start : start + size] for start in range(0, len(portion), size))
-
-
-def _do_slab(
-    scan: Scan,
-    rows: Sequence[int],
-    config: Config,
-    device: torch.device,
-    folder: Folder,
-    tally: _Tally,
-    advance: Callable[[float], object],
-    *,
-    log: bool,
-) -> None:
-    assert config.unit is not None
-    geometry = scan.geometry(config.center)
-    problem = plan.problem(scan._sinograms(rows, tally.repairs).to(device), geometry, config)
-    share = len(rows) / (config.iterations or 1)
-    result = driver.solve(problem, config.settings, callback=lambda *_: advance(share) and None)
-    if log and not pictures.has_board(folder):
-        pictures.write_board(folder, result)
-    for row, image in zip(rows, result.image.cpu().numpy(), strict=True):
-        writers.write_slice(folder.slice_path(row), image, geometry.pixel_size, config.unit)
-    tally.misfits.append(result.misfit)
-    if result.stop_reason == "direct":
-        advance(len(rows))
-
-
-def _finish(scan: Scan, folder: Folder, config: Config, rows: list[int], changed: bool) -> None:
+def _finish(scan: Recording, folder: Folder, config: Config, rows: list[int], changed: bool) -> None:
     assert config.unit is not None
     if lost := folder.missing(rows):
         raise RuntimeError(
@@ -159,12 +139,18 @@ def _finish(scan: Scan, folder: Folder, config: Config, rows: list[int], changed
         writers.write_volume(folder.volume, paths, rows, (spacing, pixel, pixel), config.unit)
 
 
-def _summarise(tallies: list[_Tally], folder: Folder, count: int, reporter: Reporter) -> None:
-    if repairs := sum((tally.repairs for tally in tallies), collections.Counter()):
+def _summarise(tallies: list[Tally], folder: Folder, config: Config, count: int, reporter: Reporter) -> None:
+    if repairs := sum((tally.repairs for tally in tallies), collections.Counter[str]()):
         reporter.say(description.repairs(repairs))
-    if misfits := sorted(misfit for tally in tallies for misfit in tally.misfits):
-        typical = misfits[len(misfits) // 2]
-        reporter.say(f"The slices fit the data within {typical:.2%}.")
-        if misfits[0] > driver.POOR_MISFIT:
-            warnings.warn(driver.describe_misfit(typical), stacklevel=2)
-    reporter.say(f"{folder.path} holds {count} slice{'s' * (count > 1)}. See {folder.preview}.")
+    if repairs["shadow"] and config.calibrate == "auto":
+        warnings.warn(
+            "Some slices have rays that caught no photon, as behind metal, but the slices that "
+            "were surveyed have none. Give --photons, so that such rays count as opaque.",
+            stacklevel=2,
+        )
+    if (misfit := sum((tally.misfit for tally in tallies), Misfit())).data:
+        reporter.say(f"The slices fit the data within {misfit.share:.2%}.")
+    if doubt := misfit.warning(config):
+        warnings.warn(doubt, stacklevel=2)
+    sheets = " and ".join(str(path) for path in (folder.report, folder.preview) if path.exists())
+    reporter.say(f"{folder.path} holds {counted(count, 'slice')}. See {sheets}.")

@@ -10,7 +10,7 @@ import numpy as np
 from torchbilevel import _files
 from torchbilevel.monitoring import plots
 from torchbilevel.monitoring.board import HISTORY_FILE, Board
-from torchbilevel.reconstruction.result import Reconstruction
+from torchbilevel.reconstruction.solve import Solution
 from torchbilevel.scans import writers
 from torchbilevel.volume.folder import Folder
 
@@ -38,11 +38,11 @@ def has_board(folder: Folder) -> bool:
     return (folder.tensorboard / HISTORY_FILE).exists()
 
 
-def write_board(folder: Folder, result: Reconstruction) -> None:
+def write_board(folder: Folder, result: Solution, method: str) -> None:
     """One slab's run. TensorBoard writes in place, so its files are made elsewhere and copied."""
     history = result.history
     with tempfile.TemporaryDirectory() as scratch:
-        board = Board(Path(scratch, result.settings.method))
+        board = Board(Path(scratch, method))
         board.text("settings", folder.settings.read_text(encoding="utf-8"))
         board.images("slices", result.image, max(history.rows - 1, 0))
         board.replay(history)

@@ -1,68 +1,108 @@
-"""Choosing the centre and the regularisation once, for the whole volume."""
+"""A job's decisions, made once for the whole volume: its settings, and the size of its slabs."""
 
-import collections
-import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-from torchbilevel import _memory
-from torchbilevel.geometry import Geometry
-from torchbilevel.objectives.constraints import NonNegative
+from torchbilevel import _memory, _text
+from torchbilevel.objectives.constraints import Constraint, NonNegative
+from torchbilevel.objectives.priors import Prior
 from torchbilevel.objectives.total_variation import TotalVariation
-from torchbilevel.reconstruction import choice, driver, measures
-from torchbilevel.reconstruction.center import find_center
+from torchbilevel.reconstruction import calibration as calibrations
+from torchbilevel.reconstruction import choice, diagnosis, sources
 from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.scans.scan import Scan
+from torchbilevel.reconstruction.solve import bytes_for_slice
+from torchbilevel.reconstruction.survey import Request, Survey, survey
+from torchbilevel.scans.recording import Recording
+from torchbilevel.scans.source import ScanSource
 from torchbilevel.volume.config import Config
 
-_JUDGED_ROWS, _JUDGED_VIEWS = 256, 6
 _LARGEST_SLAB, _VECTOR = 16, 8
 
 
-def problem(sinograms: Tensor, geometry: Geometry, config: Config) -> Problem:
-    constraint = NonNegative() if config.constraint == "non-negative" else None
-    if config.prior == "tv":
-        return Problem(sinograms, geometry, TotalVariation(), constraint)
-    from torchbilevel.objectives.wavelet import WaveletL1
+def prior(config: Config) -> Prior:
+    if config.prior == "wavelet":
+        from torchbilevel.objectives.wavelet import WaveletL1
 
-    return Problem(sinograms, geometry, WaveletL1(), constraint)
+        return WaveletL1()
+    return TotalVariation()
 
 
-def check(scan: Scan, config: Config) -> None:
+def constraint(config: Config) -> Constraint | None:
+    return None if config.constraint == "none" else NonNegative()
+
+
+def source(scan: Recording, config: Config, device: torch.device) -> ScanSource:
+    """Rays that caught no photon are filled in only where no finding deals with them."""
+    unlit = bool({"photons", "bad-views"} & (config.findings or {}).keys())
+    return ScanSource(scan, device, config.center, config.size, unlit)
+
+
+def mended(source: ScanSource, config: Config) -> sources.Source:
+    return calibrations.mended_source(calibrations.restored(config.findings), source)
+
+
+def problem(source: sources.Source, rows: Sequence[int], config: Config) -> Problem:
+    """These slices as they are read from a source, with no fault of a slice mended yet."""
+    sinograms, weights = source.read(rows)
+    return Problem(sinograms, source.geometry, prior(config), constraint(config), weights)
+
+
+def oriented(scan: Recording, config: Config) -> Recording:
+    return scan.transposed() if "orientation" in (config.findings or {}) else scan
+
+
+def rows(scan: Recording, config: Config) -> list[int]:
+    return list(oriented(scan, config).starts(_text.parse_range(config.slices)))
+
+
+def check(scan: Recording, config: Config) -> None:
     """Refuse at once what cannot work."""
-    if config.center is not None and not -1 <= config.center <= scan.shape[2]:
-        raise ValueError(f"--center is {config.center}, but the bins are 0 to {scan.shape[2] - 1}.")
-    needed = driver.bytes_for_slice(scan.geometry(config.center), config)
+    calibrations.kinds(config.calibrate)
+    calibrations.restored(config.findings)
+    choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
+    bins = oriented(scan, config).shape[2]
+    if config.center is not None and not -1 <= config.center <= bins:
+        raise ValueError(f"--center is {config.center}, but the bins are 0 to {bins - 1}.")
+    geometry = mended(source(scan, config, torch.device("cpu")), config).geometry
+    needed = bytes_for_slice(geometry, config)
     _memory.require(needed, f"One slice of {scan.path}", "Make it smaller with --binning.")
 
 
 def resolve(
-    scan: Scan, config: Config, scratch: Path, device: torch.device, progress: Callable[[], object]
-) -> Config:
+    scan: Recording, config: Config, scratch: Path, device: torch.device, progress: Callable[[], object]
+) -> tuple[Config, Survey]:
     """Fill in what is open. ``slices`` has no say, so that a trial slice is the volume's own."""
-    rows = scan._rows(slice(None))
-    rows = rows[:: math.ceil(len(rows) / _JUDGED_ROWS)]
-    if len(rows) > choice.MOST_SLICES:
-        glimpsed = _read(scan._glimpse(_JUDGED_VIEWS), rows, scratch)
-        rows = [rows[i] for i in measures.informative(glimpsed, choice.MOST_SLICES)]
-    sinograms = _read(scan, rows, scratch).to(device)
-    if not sinograms.any():
-        raise ValueError(
-            f"{scan.path} shows nothing after correction. Check --flats, --darks and --kind."
-        )
-    center = config.center
-    if center is None:
-        center = scan._detector_bin(find_center(sinograms, scan.geometry()))
-    with torch.no_grad():
-        sample = problem(sinograms, scan.geometry(center), config)
-        settings = choice.choose(sample, config.settings, progress)
-    return config.model_copy(update=settings.model_dump() | {"center": center})
+    for sentence in diagnosis.idle_options(config.method, config.data_term, config.given):
+        warnings.warn(sentence, stacklevel=2)
+    unlit = bool({"photons", "bad-views"} & calibrations.kinds(config.calibrate))
+    reader = ScanSource(scan, device, config.center, config.size, unlit, scratch)
+    if others := calibrations.misfits(calibrations.restored(config.findings), reader):
+        warnings.warn(diagnosis.foreign_findings(others), stacklevel=2)
+        config = config.model_copy(update={"findings": None})
+    settings = choice.with_possible_scheme(config.settings, prior(config), constraint(config), ())
+    request = Request(
+        prior(config),
+        constraint(config),
+        finds_center=config.center is None,
+        center_is_given=config.center is not None,
+        from_counts=scan.options.kind != "line-integrals" and not scan.options.paganin,
+        view_numbers=scan.numbers.tolist(),
+        overruled=_overruled(config),
+    )
+    found = survey(reader, settings, request, progress)
+    center = reader.detector_bin(found.center) if config.center is None else config.center
+    return config.model_copy(update=found.settings.model_dump() | {"center": center}), found
 
 
-def slab_size(scan: Scan, config: Config, device: torch.device, processes: int) -> int:
+def _overruled(config: Config) -> dict[str, str]:
+    options = {"constraint": "negative", "stripes": "stripes", "center": "orientation", "axes": "orientation"}
+    return {fault: f"--{key}" for key, fault in options.items() if config.given.get(key) is not None}
+
+
+def slab_size(frames: sources.Source, config: Config, device: torch.device, processes: int) -> int:
     """As many slices as fit the budget. More than 16 are no faster, and a kill loses more."""
     if config.memory is not None:
         budget = config.memory * 1e9
@@ -70,10 +110,7 @@ def slab_size(scan: Scan, config: Config, device: torch.device, processes: int) 
         budget = min(torch.cuda.mem_get_info(device)[1] / 2, _memory.total() / 4 / processes)
     else:
         budget = _memory.total() / 4 / processes
-    fitting = int(budget // driver.bytes_for_slice(scan.geometry(config.center), config))
+    geometry, middle = frames.geometry, frames.starts[len(frames.starts) // 2]
+    budget -= 4 * geometry.views * geometry.bins * (len(sources.needed_rows(frames, [middle])) - 1)
+    fitting = int(budget // bytes_for_slice(geometry, config))
     return max(1, min(fitting // _VECTOR * _VECTOR or fitting, _LARGEST_SLAB))
-
-
-def _read(scan: Scan, rows: list[int], scratch: Path) -> Tensor:
-    with scan._staged(rows, scratch):
-        return scan._sinograms(rows, collections.Counter())

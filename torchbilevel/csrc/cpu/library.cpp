@@ -1,6 +1,8 @@
 // The C interface over the CPU kernels.
 #include "../api.h"
 #include "backproject.h"
+#include "denoising.h"
+#include "gridding.h"
 #include "project.h"
 #include "variation.h"
 
@@ -76,4 +78,24 @@ const char* tb_variation(const TbContext* context, const TbImages* shape, int64_
                          const void* images, double* row_sums) {
   return dispatch(context, images, nullptr,
                   [&](auto in, auto) { tb::variation(*context, *shape, periodic, in, row_sums); });
+}
+
+const char* tb_denoise(const TbContext* context, const TbImages* shape, const TbDenoising* job,
+                       const void* images, void* result) {
+  return dispatch(context, images, result,
+                  [&](auto in, auto out) { tb::denoise(*context, *shape, *job, in, out); });
+}
+
+const char* tb_sample_spectra(const TbContext* context, const TbImages* shape,
+                              const TbGridding* gridding, const void* spectra, void* samples) {
+  return dispatch(context, spectra, samples, [&](auto in, auto out) {
+    tb::sample_spectra(*context, *shape, *gridding, in, out);
+  });
+}
+
+const char* tb_spread_samples(const TbContext* context, const TbImages* shape,
+                              const TbGridding* gridding, const void* samples, void* spectra) {
+  return dispatch(context, samples, spectra, [&](auto in, auto out) {
+    tb::spread_samples(*context, *shape, *gridding, in, out);
+  });
 }

@@ -79,31 +79,46 @@ class Band {
   Buffer<T> data_;
 };
 
+// An image's rows in bands, each with a halo that wraps round a periodic image.
+struct Bands {
+  const int64_t rows, height, count;
+  const bool periodic;
+
+  Bands(int64_t rows, int64_t widest_halo, bool periodic)
+      : rows(rows),
+        height(lesser(rows, greater<int64_t>(64, 4 * widest_halo))),
+        count(ceil_div(rows, height)),
+        periodic(periodic) {}
+
+  int64_t first(int64_t band, int64_t halo) const {
+    return periodic || band * height > halo ? band * height - halo : 0;
+  }
+  int64_t past(int64_t band, int64_t halo) const {
+    const int64_t end = lesser((band + 1) * height, rows) + halo;
+    return periodic ? end : lesser(end, rows);
+  }
+};
+
 // A band takes all its steps while it is in cache, with a halo of one row for each step, so the
 // image passes through memory once however many steps there are.
 template <class T>
 void variation_steps(const TbContext& context, const TbImages& shape, bool periodic, int64_t steps,
                      double mu, const T* images, T* result) {
   const int64_t rows = shape.rows, columns = shape.columns;
-  const int64_t height = lesser(rows, greater<int64_t>(64, 4 * steps));
-  const int64_t bands = ceil_div(rows, height);
-  run_tasks(context, shape.slices * bands, [&](Tasks& tasks) {
-    const Band<T> band(height + 2 * steps, columns, periodic);
+  const Bands bands(rows, steps, periodic);
+  run_tasks(context, shape.slices * bands.count, [&](Tasks& tasks) {
+    const Band<T> band(bands.height + 2 * steps, columns, periodic);
     for (int64_t task; tasks.take(task);) {
-      const int64_t offset = task / bands * rows * columns;
-      const int64_t top = task % bands * height, bottom = lesser(top + height, rows);
-      const auto first = [&](int64_t halo) { return periodic || top > halo ? top - halo : 0; };
-      const auto past = [&](int64_t halo) {
-        return periodic ? bottom + halo : lesser(bottom + halo, rows);
-      };
-      const int64_t origin = first(steps);
-      for (int64_t y = origin; y < past(steps); ++y) {
+      const int64_t offset = task / bands.count * rows * columns, own = task % bands.count;
+      const int64_t origin = bands.first(own, steps);
+      for (int64_t y = origin; y < bands.past(own, steps); ++y) {
         band.set_row(y - origin, images + offset + (y % rows + rows) % rows * columns);
       }
       for (int64_t i = 0; i < steps; ++i) {
-        band.step(first(steps - i) - origin, past(steps - i) - origin, T(mu / double(i + 1)));
+        band.step(bands.first(own, steps - i) - origin, bands.past(own, steps - i) - origin,
+                  T(mu / double(i + 1)));
       }
-      for (int64_t y = top; y < bottom; ++y) {
+      for (int64_t y = bands.first(own, 0); y < bands.past(own, 0); ++y) {
         std::copy_n(band.row(y - origin), columns, result + offset + y * columns);
       }
     }

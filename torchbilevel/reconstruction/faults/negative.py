@@ -1,0 +1,44 @@
+"""An object with values below zero, as a difference or a phase image has."""
+
+from typing import TYPE_CHECKING, Self
+
+from torch.nn.functional import adaptive_avg_pool2d
+
+from torchbilevel.reconstruction import measures, solver
+from torchbilevel.reconstruction.faults.base import Facts, SliceFault
+from torchbilevel.reconstruction.pilot import Pilot
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PATCHES = 16  # across the image: streaks and noise average out within one
+_DEPTH = 0.02  # of the image's peak
+_DEVIATIONS = 5.0
+
+
+class Negative(SliceFault):
+    name = kind = "negative"
+
+    @classmethod
+    def suspect(cls, pilot: Pilot, facts: Facts, known: Self | None) -> Self | None:
+        """Whether some patch of the image would go well below zero if it could."""
+        if pilot.problem.constraint is None:
+            return None
+        missing = solver.filtered(pilot.problem.replace(sinograms=pilot.residual), pilot.settings)
+        free, missing = (adaptive_avg_pool2d(x, _PATCHES) for x in (pilot.image + missing, missing))
+        least = max(_DEPTH * float(free.abs().max()), _DEVIATIONS * measures.deviation(missing))
+        return cls() if -free.min() > least else None
+
+    def mend(self, problem: Problem) -> Problem:
+        return problem.replace(constraint=None)
+
+    def sentence(self) -> str:
+        return "Part of the object is below zero, so negative values are allowed"
+
+    def draw(self, axes: "Axes", seen: Problem) -> None:
+        values = solver.filtered(seen.replace(sinograms=seen.sinograms.nan_to_num(posinf=0)), Settings(), "hann")
+        axes.hist(values.flatten().cpu().numpy(), 60, log=True)
+        axes.axvline(0, color="C3")
+        axes.set(xlabel="value by FBP", ylabel="pixels")

@@ -1,0 +1,92 @@
+"""Views that are shifted along the axis. A slice's mass is the same from every side."""
+
+import math
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbilevel.reconstruction import measures, registration
+from torchbilevel.reconstruction.faults.base import FrameFault, plot_by_view
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.sources import Moved, Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GLIMPSE = 12
+"""How many whole frames are looked at, unless they give reason to look at all."""
+
+LEAST_ROWS = 8
+_JUDGED_ROWS = 256
+_MATTERS = 0.2  # rows
+_EXPLAINED = 0.5  # of the profiles' disagreement, in the root mean square
+
+
+class RowShifts(FrameFault):
+    """What belongs in slice i, view v shows in slice i + ``values[v]``."""
+
+    name, kind = "row-shifts", "shifts"
+
+    rows: int
+    values: list[float]
+
+    @classmethod
+    def measure(cls, source: Source) -> Self | None:
+        views = source.geometry.views
+        if len(source.starts) < LEAST_ROWS or views < LEAST_ROWS:
+            return None
+        shifts, before, after = aligned(masses(glimpse(source)))
+        if measures.deviation(torch.from_numpy(shifts)) < _MATTERS or after > _EXPLAINED * before:
+            return None
+        parts = torch.arange(views, device="cpu").split(GLIMPSE)
+        shifts, _, _ = aligned(np.concatenate([masses(source.frames(p.tolist())) for p in parts]))
+        return cls(rows=len(source.starts), values=(shifts.round(3) + 0.0).tolist())
+
+    def fits(self, source: Source) -> bool:
+        return (self.rows, len(self.values)) == (len(source.starts), source.geometry.views)
+
+    def mend(self, source: Source) -> Source:
+        return Moved(source, torch.tensor(self.values, dtype=torch.float64, device="cpu"))
+
+    def sentence(self) -> str:
+        size = np.std(self.values)
+        return f"The views are shifted along the axis by {size:.2g} rows RMS, and are aligned"
+
+    def draw(self, axes: "Axes", seen: Problem) -> None:
+        plot_by_view(axes, self.values, "shift along the axis (rows)")
+
+
+def glimpse(source: Source) -> Tensor:
+    return source.frames(measures.spread_out(source.geometry.views, GLIMPSE).tolist())
+
+
+def informative(source: Source, most: int) -> list[int]:
+    """The indices of a few slices, spread over those that show the most."""
+    stride = math.ceil(len(source.starts) / _JUDGED_ROWS)
+    return (stride * measures.informative(glimpse(source)[::stride], most)).tolist()
+
+
+def masses(frames: Tensor) -> np.ndarray:
+    """Each view's profile along the axis: ``(views, slices)``."""
+    return registration.array(frames.mean(-1).T)
+
+
+def aligned(profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Each profile's shift, and how far a usual one is from the others before and after."""
+
+    def disagreement(expected: np.ndarray) -> float:
+        return float(np.median((profiles - expected).std(1)))
+
+    usual = np.median(profiles - profiles.mean(1, keepdims=True), 0)
+    before = disagreement(usual)
+    for _ in range(3):
+        expected = np.broadcast_to(usual, (1, *profiles.shape))
+        shifts = registration.shifts(profiles[None], expected)
+        left = profiles - registration.shifted(expected, shifts)[0]
+        # A view that is nothing like the others has no shift to speak of.
+        shifts = np.where(left.std(1) < max(usual.std(), 3 * before), shifts - np.median(shifts), 0)
+        moved = registration.shifted((profiles - left.mean(1, keepdims=True))[None], -shifts)[0]
+        usual = np.median(moved, 0)
+    return shifts, before, disagreement(registration.shifted(np.broadcast_to(usual, expected.shape), shifts)[0])

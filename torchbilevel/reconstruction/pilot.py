@@ -1,0 +1,104 @@
+"""A quick reconstruction, whose residual shows what is wrong with a scan."""
+
+import collections
+import dataclasses
+import functools
+import math
+from typing import Self
+
+from torch import Tensor
+
+from torchbilevel.geometry import binning
+from torchbilevel.objectives.constraints import NonNegative
+from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.projectors.fourier import cheapest_operator
+from torchbilevel.reconstruction import margin, measures, solver
+from torchbilevel.reconstruction.fit import Fit
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.settings import Settings, updated
+
+COARSE = 128
+"""The most bins that a pilot has, unless it must see the finest detail."""
+
+_ITERATIONS, _VIEWS_FOR_A_BIN = 12, 1.5
+_SMOOTHNESS = 2.0  # a smooth image leaves more of a fault in the residual
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """``problem`` has bins ``factor`` times as large as the scan's, and a margin if it needs one."""
+
+    problem: Problem
+    factor: int
+    settings: Settings
+    noise: float
+    image: Tensor
+    prediction: Tensor
+
+    @classmethod
+    def run(cls, problem: Problem, side: int = COARSE) -> Self:
+        factor = binning.factor_for(problem.geometry, side)
+        coarse = _prepared(problem, factor)
+        noise = measures.noise(cleaned := coarse.cleaned())
+        settings = Settings(
+            operator=cheapest_operator(coarse.geometry),
+            scheme="fast",
+            iterations=_ITERATIONS,
+            margin=margin.likely_margin(cleaned),
+            weight=_SMOOTHNESS * measures.noise_weight(coarse, noise),
+            level=measures.level(cleaned),
+        )
+        return cls._solved(coarse, factor, settings, noise, None)
+
+    def again(self, problem: Problem, smoothness: float = 1.0) -> Self:
+        """On another version of the problem, such that the two objectives can be compared."""
+        coarse = _prepared(problem, self.factor)
+        settings = updated(self.settings, smoothness=smoothness)
+        return self._solved(coarse, self.factor, settings, self.noise, None)
+
+    def onward(self, problem: Problem) -> Self:
+        """From this image on, and as smooth as what is still unexplained calls for."""
+        coarse = _prepared(problem, self.factor)
+        noise = max(self.noise, measures.root_mean_square(self.residual))
+        weight = _SMOOTHNESS * measures.noise_weight(coarse, noise)
+        settings = updated(self.settings, weight=weight, iterations=_ITERATIONS * 2 // 3)
+        return self._solved(coarse, self.factor, settings, self.noise, self.image.clone())
+
+    @classmethod
+    def _solved(
+        cls, coarse: Problem, factor: int, settings: Settings, noise: float, x: Tensor | None
+    ) -> Self:
+        wide = coarse.widened(settings.margin or 0)
+        # More views than this would only make the pilot slow. It predicts the others as well.
+        stride = math.ceil(coarse.geometry.views / (_VIEWS_FOR_A_BIN * coarse.geometry.bins))
+        few = wide.views(slice(None, None, stride)) if stride > 1 else wide
+        thinned = updated(settings, weight=(settings.weight or 0) / stride)
+        x = solver.first_image(few, thinned) if x is None else x
+        collections.deque(solver.iterates(few, thinned, x), maxlen=0)
+        return cls(wide, factor, settings, noise, x.detach(), Fit(wide, settings).prediction(x))
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, image: Tensor) -> Self:
+        """With an image that is already there, on the settings' margin."""
+        wide = problem.widened(settings.margin or 0)
+        noise = measures.noise(problem.cleaned())
+        return cls(wide, 1, settings, noise, image, Fit(wide, settings).prediction(image))
+
+    @functools.cached_property
+    def residual(self) -> Tensor:
+        """The data less the prediction, times the root of each weight."""
+        left, weights = self.problem.sinograms - self.prediction, self.problem.weights
+        return left if weights is None else left * weights.sqrt()
+
+    @functools.cached_property
+    def f0(self) -> float:
+        return measures.root_mean_square(self.residual) ** 2 * self.residual.numel() / 2
+
+    @functools.cached_property
+    def objective(self) -> float:
+        return self.f0 + (self.settings.weight or 0) * float(self.problem.prior(self.image).sum())
+
+
+def _prepared(problem: Problem, factor: int) -> Problem:
+    constraint = problem.constraint and NonNegative()
+    return problem.binned(factor).replace(prior=TotalVariation(), constraint=constraint)

@@ -1,0 +1,123 @@
+"""Running settings that are all filled in. Nothing is decided here."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbilevel.geometry import Geometry
+from torchbilevel.monitoring.history import History
+from torchbilevel.objectives.constraints import project
+from torchbilevel.reconstruction import solver
+from torchbilevel.reconstruction.diagnosis import Misfit
+from torchbilevel.reconstruction.fit import Fit
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.result import StopReason
+from torchbilevel.reconstruction.settings import Settings
+
+Callback = Callable[[int, Tensor], object]
+
+_IMAGES_HELD, _SINOGRAMS_HELD = {"plain": 11, "fast": 15}, 7
+_DIVERGED = 100  # times the f0 of the start, or of a blank image
+
+
+class Solution(NamedTuple):
+    image: Tensor
+    history: History
+    stop_reason: StopReason
+    residual: Tensor  # Rx − b, less what the nuisances explain
+    misfit: Misfit
+
+
+def bytes_for_slice(geometry: Geometry, settings: Settings, element_size: int = 4) -> int:
+    """The memory that solving takes for each slice of a batch."""
+    margin = settings.margin or 0
+    rows, columns = (side + 2 * margin for side in geometry.image_shape[-2:])
+    images = _IMAGES_HELD[settings.scheme or "fast"] * rows * columns
+    return element_size * (images + _SINOGRAMS_HELD * geometry.views * geometry.bins)
+
+
+def solve(
+    problem: Problem,
+    settings: Settings,
+    start: Tensor | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    margin, rows = settings.margin or 0, list[dict[str, Any]]()
+    wide = problem.widened(margin)
+    x = wide.blank()
+    inner = x[..., margin : x.shape[-2] - margin, margin : x.shape[-1] - margin]
+    reason: StopReason
+    if settings.method == "fbp":
+        reason = "direct"
+        inner.copy_(solver.filtered(problem.cleaned(), settings))
+    elif settings.iterations is None or settings.weight is None or settings.level is None:
+        reason = "empty"  # only then is there nothing to choose from
+        x.copy_(project(x, problem.constraint))
+    else:
+        record = _recorder(wide, x, rows)
+        x.copy_(solver.first_image(wide, settings) if start is None else _padded(start, margin))
+        reason = _iterate(wide, settings, x, record, lambda k: callback and callback(k, inner))
+
+    fit = Fit(wide, settings)
+    prediction, history = fit.prediction(x), History()
+    if rows:
+        record(fit.value(prediction))
+        for row in rows:
+            history.append(**row)
+        _check_convergence(x, history["f0"], float(fit.value(torch.zeros_like(prediction)).sum()))
+    residual = fit.data.residual(prediction)
+    return Solution(inner.contiguous(), history, reason, residual, Misfit.of(problem, residual))
+
+
+def _padded(start: Tensor, margin: int) -> Tensor:
+    wide = pad(start.flatten(0, -3), [margin] * 4, mode="replicate")
+    return wide.unflatten(0, start.shape[:-2])
+
+
+def _recorder(problem: Problem, x: Tensor, rows: list[dict[str, Any]]) -> Callable[..., None]:
+    began = time.perf_counter()
+
+    def record(f0: Tensor, **stepsizes: float) -> None:
+        row = {"iteration": len(rows), "time": time.perf_counter() - began, "f0": f0.sum()}
+        if callable(problem.prior):
+            with contextlib.suppress(NotImplementedError):  # a denoiser has a step, and no value
+                row["f1"] = problem.prior(x).sum()
+        # On a GPU the values stay tensors until the end, so that it is not waited for. On the CPU,
+        # small tensors that live on would pin the heap between the large ones.
+        rows.append(({k: float(v) for k, v in row.items()} if x.is_cpu else row) | stepsizes)
+
+    return record
+
+
+def _iterate(
+    problem: Problem,
+    settings: Settings,
+    x: Tensor,
+    record: Callable[..., None],
+    callback: Callable[[int], object],
+) -> StopReason:
+    for k, step in enumerate(solver.iterates(problem, settings, x)):
+        if k and _is_true(callback(k)):
+            return "callback"
+        record(step.f0, lr=step.lr, mu=step.mu)
+    callback(k + 1)
+    return "weight reached"
+
+
+def _check_convergence(x: Tensor, f0: list[float], blank: float) -> None:
+    if not x.isfinite().all() or not f0[-1] <= _DIVERGED * max(f0[0], f0[1], blank):
+        raise RuntimeError(
+            f"The run diverged: f0 went from {f0[0]:.4g} to {f0[-1]:.4g} in {len(f0) - 1} "
+            "iterations. Check the prior's step and the constraint, and that the data's squares "
+            "fit their dtype."
+        )
+
+
+def _is_true(answer: object) -> bool:
+    """Only a Boolean stops a run: a callback may well return the loss that it has just logged."""
+    return str(getattr(answer, "dtype", type(answer).__name__)).endswith("bool") and bool(answer)

@@ -1,0 +1,123 @@
+"""Looking at a few slices once, and deciding all that the settings record."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.priors import Prior
+from torchbilevel.reconstruction import calibration as calibrations
+from torchbilevel.reconstruction import center, choice, diagnosis, faults, search
+from torchbilevel.reconstruction.calibration import Calibration
+from torchbilevel.reconstruction.faults import row_shifts, shifts
+from torchbilevel.reconstruction.faults.base import Facts, Fault
+from torchbilevel.reconstruction.inquiry import Inquiry
+from torchbilevel.reconstruction.pilot import Pilot
+from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.settings import Settings, updated
+from torchbilevel.reconstruction.sources import Source
+
+_SUSPECT_CENTER, _WRONG_CENTER = 0.1, 0.75  # bins
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asks for, beside the settings."""
+
+    prior: Prior
+    constraint: Constraint | None
+    finds_center: bool = False
+    center_is_given: bool = False
+    from_counts: bool = False
+    rows_are_neighbours: bool = True
+    view_numbers: Sequence[int] | None = None
+    overruled: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Kinds of fault that may not be mended, each with the option that stands in the way."""
+
+
+class Survey(NamedTuple):
+    settings: Settings
+    center: float
+    searched: search.Search | None
+    rows: list[int]  # that it looked at
+
+
+@torch.no_grad()
+def survey(
+    source: Source, given: Settings, request: Request, progress: Callable[[], object] = lambda: None
+) -> Survey:
+    """Fill in whatever ``given`` leaves open."""
+    kinds = calibrations.kinds(given.calibrate) if given.findings is None else set()
+    found = calibrations.restored(given.findings)
+    source = calibrations.mended_source(found, source)
+    for fault in faults.OF_FRAMES if request.rows_are_neighbours else ():
+        finding = fault.measure(source) if fault.kind in kinds else None
+        if finding and _is_allowed(finding, request):
+            found, source = calibrations.with_finding(found, finding), finding.mend(source)
+
+    rows = list(source.starts)
+    if len(rows) > center.MOST_SLICES:
+        rows = [rows[i] for i in row_shifts.informative(source, center.MOST_SLICES)]
+    sinograms, weights = source.read(rows)
+    if request.finds_center and not sinograms.any():
+        raise ValueError("The scan shows nothing after correction. Check --flats, --darks and --kind.")
+    sample = Problem(sinograms, source.geometry, request.prior, request.constraint, weights)
+    facts = Facts(sample.geometry.views, not request.center_is_given, request.from_counts, given.photons, request.view_numbers)
+    inquiry = Inquiry(sample, facts, kinds, source.centered if request.finds_center else None, progress, found)
+    inquiry.glance(against_center=False)
+    inquiry.locate()
+    inquiry.glance(against_center=True)
+    if "stripes" in inquiry.found and "stripes" in kinds:
+        inquiry.locate()
+    pilot = inquiry.examine()
+
+    def decided() -> tuple[Problem, Settings, search.Search | None]:
+        allowed = (f for f in inquiry.found.values() if f.name in found or _is_allowed(f, request))
+        findings = calibrations.recorded(kept := Calibration(allowed))
+        filled = updated(given, calibrate=given.calibrate or "auto", findings=findings)
+        return (problem := inquiry.problem(kept)), *choice.choose(problem, filled, progress)
+
+    problem, settings, searched = decided()
+    if pilot and pilot.factor > 1 and given.method != "fbp":
+        middle = [len(rows) // 2]
+        one = problem.slices(middle)
+        pilot = Pilot.of(one, settings, searched.image[middle]) if searched else Pilot.run(one, one.geometry.bins)
+        if inquiry.suspects_shifts(pilot):
+            inquiry.examine_finely()
+            problem, settings, searched = decided() if "shifts" in inquiry.found else (problem, settings, searched)
+
+    doubts = [inquiry.centering and center.doubts(inquiry.centering, problem.sinograms)]
+    if pilot and not request.finds_center and abs(shifts.common_shift(pilot)) > _SUSPECT_CENTER:
+        doubts.append(_wrong_center(problem))
+    if given.margin is None and problem.sinograms.any():
+        doubts.append(diagnosis.cut_off(problem))
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=3)
+    return Survey(settings, inquiry.sample.geometry.center, searched, rows)
+
+
+def _is_allowed(finding: Fault, request: Request) -> bool:
+    if (option := request.overruled.get(finding.name)) and (sentence := finding.sentence()):
+        seen = sentence.partition(", so ")[0].partition(", and are")[0]
+        warnings.warn(f"{seen}. That is not mended, because {option} was given.", stacklevel=4)
+    return option is None
+
+
+def _wrong_center(problem: Problem) -> str | None:
+    """A warning, if the data put the centre elsewhere and a pilot agrees."""
+    geometry = problem.geometry
+    found = center.estimate(problem, quick=True)
+    center_used = geometry.center + float(geometry.shifts.mean())
+    if not abs(found.center - center_used) > _WRONG_CENTER + 3 * found.error:
+        return None
+    pilot = Pilot.run(problem, geometry.bins)
+    moved = pilot.again(problem.replace(geometry=geometry.replace(center=geometry.center + found.center - center_used)))
+    if moved.objective > pilot.objective - pilot.f0 / 20:
+        return None
+    return (
+        f"The data put the centre near {found.center:.2f}, but {geometry.center:.2f} is used as "
+        "given. If the image has arcs or doubled edges, use find_center, or leave out --center."
+    )
