@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -226,19 +227,27 @@ def _descend(problem: Problem, start: float, factor: int) -> Estimate:
     room = margin.likely_margin(first)
     settings = solver.trial_settings(first)
 
-    @functools.cache
     def objective(step: int) -> float:
         return solver.trial(coarse(start + step * factor / 2).widened(room), settings)
 
-    step = 0
-    while (lowest := min(step, step - 1, step + 1, key=objective)) != step:
-        step = lowest
-        if abs(step) > 24 or not 0 < start + step * factor / 2 < problem.geometry.bins - 1:
-            return Estimate(start, math.inf)
+    def allowed(step: int) -> bool:
+        return abs(step) <= 24 and 0 < start + step * factor / 2 < problem.geometry.bins - 1
+
+    if (found := lowest(objective, allowed)) is None:
+        return Estimate(start, math.inf)
+    return Estimate(start + found[0] * factor / 2, max(found[1], 0.1) * factor / 2)
+
+
+def lowest(objective: Callable[[int], float], allowed: Callable[[int], bool]) -> Estimate | None:
+    """Walk downhill from 0 in whole steps, and end between them. None if it leaves what is allowed."""
+    objective, step = functools.cache(objective), 0
+    while (lower := min(step, step - 1, step + 1, key=objective)) != step:
+        if not allowed(step := lower):
+            return None
     offset, curvature = _vertex(*map(objective, (step - 1, step, step + 1)))
     # The objective is trusted to about a ten-thousandth.
     error = math.sqrt(2e-4 * objective(step) / curvature) if curvature > 0 else math.inf
-    return Estimate(start + (step + offset) * factor / 2, max(error, 0.1) * factor / 2)
+    return Estimate(step + offset, error)
 
 
 def _vertex(before: float, middle: float, after: float) -> tuple[float, float]:

@@ -61,7 +61,8 @@ def choose(
             settings = updated(settings, **{name: find()})
 
     fill("operator", lambda: cheapest_operator(sample.geometry))
-    fast = is_large(sample.geometry) and can_be_fast(settings, sample.prior, sample.constraint)
+    fast = is_large(sample.geometry) and sample.slowness <= 2
+    fast = fast and can_be_fast(settings, sample.prior, sample.constraint)
     fill("scheme", lambda: "fast" if fast else "plain")
     if given.method == "fbp" or is_complete(given) or not sample.sinograms.any():
         return settings, None

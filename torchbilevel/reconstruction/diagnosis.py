@@ -13,7 +13,7 @@ from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
 
 _UNEXPLAINED = 0.5  # of the data: a misfit that is worth a word even if it is all noise
-_PATTERN, _PATTERN_IN_MISFIT = 0.03, 0.5  # of the data, and of the misfit
+_PATTERN, _PATTERN_IN_MISFIT = 0.05, 0.5  # of the data, and of the misfit
 _FEATURE = 1 / 256  # of the detector: farther than this, and 2 bins, noise is taken as unrelated
 _SLACK = 1.03
 _OF_ITERATIONS = (
@@ -32,6 +32,7 @@ class Misfit:
 
     @classmethod
     def of(cls, problem: Problem, residual: Tensor) -> Self:
+        problem = problem if problem.weights is None else problem.cleaned()
         data = problem.sinograms
         if problem.weights is not None:
             data, residual = (part * problem.weights.sqrt() for part in (data, residual))

@@ -105,7 +105,8 @@ def lipschitz(problem: Problem, settings: Settings) -> float:
     method = Settings(
         data_term=settings.data_term, operator=settings.operator, scheme=settings.scheme, method="iiba"
     )
-    if weights is None:
+    # Leaving whole views out only lowers it, and that bound is the same for every slice.
+    if weights is None or (weights == (weights[..., :1] > 0)).all():
         return _unweighted(geometry.replace(shifts=None), method, problem.sinograms.device)
     weights = weights.detach().reshape(-1, *geometry.sinogram_shape)
     return _largest_eigenvalue(geometry, method, weights[:1] if (weights == weights[:1]).all() else weights)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import Geometry, binning
 from torchbilevel.reconstruction import calibration as calibrations
 from torchbilevel.reconstruction import center, faults, sources
 from torchbilevel.reconstruction.calibration import Calibration, with_finding, without
@@ -25,6 +25,7 @@ _CLEAR = 0.15  # of f0
 _CHANCE = 3.0  # times what one more unknown for each view gains on noise alone
 _MOST_FINDINGS, _MOST_ROUNDS = 12, 30
 _SHARP = 1 / 16  # of a pilot's weight
+_POLISHED_SIDE = 384  # with more bins, the clues outnumber what misleads them
 _MOMENTUM = 0.7
 _SETTLED = 0.05  # of the least size that matters
 DEBUG = []
@@ -58,6 +59,20 @@ class Inquiry:
             self.centering = center.estimate(self.problem())
             self._move_center(round(self.centering.center, 2))
 
+    def _polish_center(self) -> None:
+        """Starved rays mislead the data's own clues, but not a pilot that fits them."""
+        problem = self.problem().slices([len(self.sample.sinograms) // 2])
+        start, pilot = problem.geometry.center, Pilot.run(problem, _POLISHED_SIDE)
+        step = pilot.factor / 2
+
+        def objective(steps: int) -> float:
+            moved = problem.replace(geometry=problem.geometry.replace(center=start + steps * step))
+            self.progress()
+            return pilot.again(moved).objective
+
+        if found := center.lowest(objective, lambda steps: abs(steps) <= 4):
+            self._move_center(round(start + found[0] * step, 2))
+
     def examine(self) -> Pilot | None:
         """Returns the last pilot, if there is anything to try one on."""
         if not self._faults() or self.sample.geometry.views < 4 or not self.problem().sinograms.any():
@@ -66,6 +81,9 @@ class Inquiry:
         pilot = self._pursue(self._faults(), COARSE)
         if set(self.found) - before - {"shifts"}:
             self.locate()
+        small = binning.factor_for(self.sample.geometry, _POLISHED_SIDE) == 1
+        if self.centered and "shifts" not in self.found and "photons" in self.found and small:
+            self._polish_center()
         if "shifts" in self.found and pilot.factor > 1:
             self.examine_finely()
         self._fold_shifts_into_center()
@@ -117,7 +135,8 @@ class Inquiry:
             fewer = without(self.found, name)
             if name == "levels" and (constant := Levels.glance(self.problem(fewer), self.facts)):
                 fewer = with_finding(fewer, constant)
-            if not _is_clearly_better(pilot, other := pilot.again(self.problem(fewer))):
+            other = pilot.again(self.problem(fewer))
+            if not (_is_clearly_better(pilot, other) and self.found[name].is_borne_out(pilot)):
                 self.found, pilot = fewer, other
         return pilot
 
@@ -129,7 +148,8 @@ class Inquiry:
                 trial = pilot.again(self.problem(found))
                 self.progress()
                 DEBUG.append((fault.name, round((pilot.objective - trial.objective) / pilot.f0, 3)))
-                trials += [(trial.objective, found)] if _is_clearly_better(trial, pilot) else []
+                if _is_clearly_better(trial, pilot) and finding.is_borne_out(trial):
+                    trials.append((trial.objective, found))
         return min(trials, key=lambda trial: trial[0])[1] if trials else None
 
     def _settled(self, found: Calibration, pilot: Pilot, rounds: int) -> Calibration:

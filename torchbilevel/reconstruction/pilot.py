@@ -88,6 +88,7 @@ class Pilot:
     def residual(self) -> Tensor:
         """The data less the prediction, times the root of each weight."""
         left, weights = self.problem.sinograms - self.prediction, self.problem.weights
+        weights = weights if weights is None else self.problem.cleaned().weights
         return left if weights is None else left * weights.sqrt()
 
     @functools.cached_property

@@ -15,8 +15,12 @@ from torchbilevel.objectives.priors import Prior
 class Nuisance(Protocol):
     """Unknowns of f0 beside the image, which add to the data and are fitted with it."""
 
-    def guess(self, problem: "Problem") -> Tensor | None:
-        """What they add to the sinograms, if these alone can show it."""
+    @property
+    def slowness(self) -> int:
+        """How many times as many iterations a run takes with them."""
+
+    def cleaned(self, problem: "Problem") -> "Problem":
+        """With as much of them taken off, or masked, as the data alone can show."""
 
     def fitted(self, problem: "Problem") -> Callable[[Tensor], Tensor]:
         """A function from a residual, Rx − b, to the part of it that they explain."""
@@ -38,6 +42,10 @@ class Problem:
     def view_numbers(self) -> Tensor:
         """Each view's number in the scan."""
         return torch.arange(self.geometry.views, device="cpu") if self.kept is None else self.kept
+
+    @property
+    def slowness(self) -> int:
+        return max((nuisance.slowness for nuisance in self.nuisances), default=1)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -66,14 +74,11 @@ class Problem:
         return self.replace(geometry=self.geometry.replace(image_shape=shape)) if margin else self
 
     def cleaned(self) -> Self:
-        """With each nuisance that can be guessed taken off, and no longer fitted."""
-        sinograms, left = self.sinograms, []
+        """With no unknown left but the image."""
+        problem = self.replace(nuisances=())
         for nuisance in self.nuisances:
-            if (guess := nuisance.guess(self)) is None:
-                left.append(nuisance)
-            else:
-                sinograms = sinograms - guess
-        return self.replace(sinograms=sinograms, nuisances=tuple(left))
+            problem = nuisance.cleaned(problem)
+        return problem
 
     def binned(self, factor: int) -> Self:
         """With bins and pixels this many times as large. A bin's weight is its parts' mean."""

@@ -101,13 +101,16 @@ class _Judge:
     """The error in the unseen views.
 
     Projection dims fine detail, so the error is ramp-weighted, which makes it more like the error
-    of the image. The weight stops rising where neighbouring views no longer overlap.
+    of the image. The weight stops rising where neighbouring views no longer overlap. Where they all
+    do, they also share what square pixels miss at edges, so the finest waves count less.
     """
 
     def __init__(self, unseen: Problem, settings: Settings, views: int) -> None:
         self.fit = Fit(unseen, settings)
-        cycles = torch.arange(unseen.geometry.bins + 1) / 2
-        self.ramp = cycles.clamp(0.5, views / 3).sqrt().to(unseen.sinograms)
+        bins = unseen.geometry.bins
+        cycles, overlap = torch.arange(bins + 1, device="cpu") / 2, min(views / bins, 1) ** 4
+        taper = (math.pi * cycles / bins).cos().clamp(min=0) ** (2 * overlap)
+        self.ramp = (cycles.clamp(0.5, views / 3).sqrt() * taper).to(unseen.sinograms)
         self.reach = None if settings.data_term == "least-squares" else 3 * (settings.delta or 1)
 
     def __call__(self, x: Tensor) -> float:

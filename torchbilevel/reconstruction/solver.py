@@ -140,6 +140,7 @@ def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int
         count /= math.sqrt(8 * share)  # on nearly exact data, the prior's steps are very short
     if coverage.has_wedge(geometry.angles):
         count *= 3  # in a missing wedge, only the prior moves the image
+    count *= problem.slowness
     if settings.method == "iiba":
         count *= 2  # it has subsets, but no momentum
     return min(_MOST_ITERATIONS, 5 * round(count / 5))

@@ -99,7 +99,8 @@ def resolve(
 
 def _overruled(config: Config) -> dict[str, str]:
     options = {"constraint": "negative", "stripes": "stripes", "center": "orientation", "axes": "orientation"}
-    return {fault: f"--{key}" for key, fault in options.items() if config.given.get(key) is not None}
+    overruled = {fault: f"--{key}" for key, fault in options.items() if config.given.get(key) is not None}
+    return overruled | ({"erratic-bins": "--stripes"} if "stripes" in overruled else {})
 
 
 def slab_size(frames: sources.Source, config: Config, device: torch.device, processes: int) -> int:

@@ -64,6 +64,8 @@ def _lines(found: Calibration, config: Config) -> list[str]:
     settings = ", ".join(f"{key} {value}" for key in keys if (value := getattr(config, key)) is not None)
     nothing = "The scan was not calibrated." if config.calibrate == "none" else "No fault was found."
     sentences = calibrations.sentences(found, "--calibrate no-{}") or [nothing]
+    if "stripes" in found and found["stripes"].sentence() is None:
+        sentences.append("Stripes as faint as the noise of a few flats are fitted with the image.")
     sentences.append(f"torchbilevel {torchbilevel.__version__}: {settings}.")
     return [line for sentence in sentences for line in textwrap.wrap(sentence, _LETTERS)]
 

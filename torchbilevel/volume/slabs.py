@@ -46,7 +46,7 @@ class Worker:
         for scan, slab in self._slabs(frames, rows, size, ranks):
             problem = plan.problem(self._frames(scan), slab, self.config)
             # A slice's weights set its stepsize, and the Fourier projector gains nothing by a batch.
-            alone = "photons" in (self.config.findings or {}) or problem.weights is not None
+            alone = "photons" in (self.config.findings or {})
             batch = 1 if alone or self.config.operator == "fourier" else size
             for first in range(0, len(slab), batch):
                 chosen = slice(first, first + batch)

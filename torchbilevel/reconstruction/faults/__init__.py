@@ -6,6 +6,7 @@ A new kind is a new file, and a line in one of these lists. Each list is in the 
 from torchbilevel.reconstruction.faults.bad_views import BadViews
 from torchbilevel.reconstruction.faults.base import Fault, FrameFault, SliceFault
 from torchbilevel.reconstruction.faults.direction import Direction
+from torchbilevel.reconstruction.faults.erratic_bins import ErraticBins
 from torchbilevel.reconstruction.faults.lean import Lean
 from torchbilevel.reconstruction.faults.levels import Levels
 from torchbilevel.reconstruction.faults.negative import Negative
@@ -22,6 +23,7 @@ OF_SLICES: tuple[type[SliceFault], ...] = (
     Photons,
     Direction,
     Shifts,
+    ErraticBins,
     Stripes,
     Negative,
 )

@@ -72,6 +72,10 @@ class SliceFault(Fault):
         """What a pilot's residual suggests. It is taken only if it makes a better pilot."""
         return None
 
+    def is_borne_out(self, trial: Pilot) -> bool:
+        """Whether a better pilot is better for the reason that this finding claims."""
+        return True
+
     def mend(self, problem: Problem) -> Problem:
         raise NotImplementedError
 

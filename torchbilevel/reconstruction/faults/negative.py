@@ -31,6 +31,11 @@ class Negative(SliceFault):
         least = max(_DEPTH * float(free.abs().max()), _DEVIATIONS * measures.deviation(missing))
         return cls() if -free.min() > least else None
 
+    def is_borne_out(self, trial: Pilot) -> bool:
+        """Any misfit shrinks when the air may ripple below zero. A negative part is deeper."""
+        patches = adaptive_avg_pool2d(trial.image, _PATCHES)
+        return bool(-patches.min() > 2 * _DEPTH * patches.abs().max())
+
     def mend(self, problem: Problem) -> Problem:
         return problem.replace(constraint=None)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from torchbilevel.reconstruction import measures, sources
 from torchbilevel.reconstruction.faults.base import Facts, SliceFault
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 _STARVED = 4.0  # photons: the logarithm of fewer says little but that the integral is large
 _UNEVEN = 100.0  # the ratio of the largest variances to the air's, from which weights pay
 _SHARE = 1e-3  # of the rays
-STARVED_WEIGHT = [0.05]
+# An edge of metal is sharper than pixels can draw. Rays on and beside it get so little weight
+# that it shows, but does not bend the rest of the image to fit it.
+_STARVED_WEIGHT, _BESIDE_WEIGHT = 0.005, 0.001  # of a ray through air
+_BESIDE = 2  # bins
 
 
 class Photons(SliceFault):
@@ -33,6 +37,10 @@ class Photons(SliceFault):
     @property
     def ceiling(self) -> float:
         return math.log(max(self.photons / _STARVED, _STARVED))
+
+    @property
+    def slowness(self) -> int:
+        return 4 if self.starved else 2  # rays of little weight move the image little
 
     @classmethod
     def glance(cls, problem: Problem, facts: Facts) -> Self | None:
@@ -53,15 +61,20 @@ class Photons(SliceFault):
         sinograms = problem.sinograms.clamp(max=self.ceiling)
         # A ray's own count would favour those that happen to be bright, so its neighbours' serve.
         weights = (-measures.running_median(sinograms.detach(), 3).clamp(min=0)).exp()
-        weights = weights.masked_fill(sinograms >= self.ceiling, STARVED_WEIGHT[0])
+        weights = weights.masked_fill(self._near_starved(sinograms), _BESIDE_WEIGHT)
+        weights = weights.masked_fill(sinograms >= self.ceiling, _STARVED_WEIGHT)
         return problem.replace(
             sinograms=sinograms,
             weights=weights if problem.weights is None else weights * problem.weights,
             nuisances=(*problem.nuisances, self),
         )
 
-    def guess(self, problem: Problem) -> None:
-        return None
+    def cleaned(self, problem: Problem) -> Problem:
+        assert problem.weights is not None
+        return problem.replace(weights=problem.weights * ~self._near_starved(problem.sinograms))
+
+    def _near_starved(self, sinograms: Tensor) -> Tensor:
+        return max_pool1d(sinograms.detach(), 2 * _BESIDE + 1, 1, _BESIDE) >= self.ceiling
 
     def fitted(self, problem: Problem) -> Callable[[Tensor], Tensor]:
         starved = problem.sinograms >= self.ceiling

@@ -7,13 +7,13 @@ only as much as the usual stripe is large. Compare Paleo and Mirone, J. Synchrot
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, interpolate, max_pool1d, softshrink
+from torch.nn.functional import avg_pool1d, max_pool1d, pad, softshrink
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import Geometry, binning
 from torchbilevel.projectors import coverage
 from torchbilevel.reconstruction import measures, sources
 from torchbilevel.reconstruction.faults.base import Facts, SliceFault
@@ -22,12 +22,19 @@ from torchbilevel.reconstruction.problem import Problem
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+LEAST_BINS = 24
 _SPELLS = 12  # parts of the scan, within which a stripe is taken as steady
 _VIEWS_IN_SPELL = 24  # that a glance looks at
 _SURE = 6.0  # deviations
+_SHARED = 0.2  # of the spells' power: a texture that turns leaves less in common
+_MEDIAN_SQUARE = 0.455  # of a normal variable
 _ALLOWANCE = 2.0  # usual stripes
 _FAINT = 0.5  # of one ray's noise: a handful of flats leaves as much in every scan
-_BROAD = 1 / 8  # of the detector: wider offsets cannot be told from the object
+_BROAD, _LEAST_REACH = 1 / 64, 8  # of the detector, and in bins
+_WIDEST, _FEWEST = 8, 160  # bins in a wide stripe, and wide stripes across the detector
+_WAVES = 5
+_THRESHOLD = 2.0  # deviations of a mean over the views, below which an offset is noise
+_ROUND = 2.5  # times what stripes and noise could leave on both sides of the axis
 
 
 class Stripes(SliceFault):
@@ -35,6 +42,8 @@ class Stripes(SliceFault):
 
     name = kind = "stripes"
     against_center = True
+
+    slowness: ClassVar[int] = 1
 
     noise: float  # of one ray
     size: float  # of the usual stripe
@@ -46,20 +55,27 @@ class Stripes(SliceFault):
         """Look for one-sided detail that stays in its bin while the sample turns."""
         geometry, sinograms = problem.geometry, sources.finite(problem.sinograms)
         _, arc = coverage.view_shares(geometry.angles, math.pi)
-        if geometry.views < _SPELLS or geometry.bins < 24 or (arc and arc[1] < math.pi / 2):
+        if geometry.views < _SPELLS or geometry.bins < LEAST_BINS or (arc and arc[1] < math.pi / 2):
             return None
         scale = measures.root_mean_square(sinograms) or 1.0
-        spells = _spells(sinograms) / scale
+        spells = spells_of(sinograms) / scale
         lasting = measures.roughness(sinograms[:, : 8 * _VIEWS_IN_SPELL]).diff(dim=1) / scale
         noise = measures.deviation(lasting) / math.sqrt(2)
-        fine = measures.roughness(spells)
-        lopsided = fine - _mirrored(fine, round(2 * geometry.center) / 2 - 1)
-        mirrors = _has_mirror(geometry)[1:-1].to(fine)
-        near, far = (_shared(lopsided / (1 + mirrors).sqrt(), lags) for lags in ([2], [4, 8]))
-        largest = _largest(spells, geometry, max(measures.deviation(fine), 1e-4))
+        fine, sure, near, far = measures.roughness(spells), False, 0.0, 0.0
+        for width in {1, min(_WIDEST, math.ceil(geometry.bins / _FEWEST))}:
+            coarse = binning.binned(geometry, width)
+            rough = measures.roughness(avg_pool1d(spells, width))
+            lopsided = rough - _mirrored(rough, round(2 * coarse.center) / 2 - 1)
+            lopsided /= (1 + _has_mirror(coarse)[1:-1].to(rough)).sqrt()
+            (size, is_sure), (steady, _) = (_shared(lopsided, lags) for lags in ([2], [4, 8]))
+            if is_sure or width == 1:
+                sure, near, far = sure or is_sure, math.hypot(near, size), math.hypot(far, steady)
+        least = max(measures.deviation(fine), 1e-4)
+        round_edges = _round_edges(_lasting_detail(spells), geometry, _ALLOWANCE * least + noise)
+        largest = _largest(spells, geometry, least, round_edges)
         # The pixel model's own error must not pass for stripes on data that have no noise.
         least = measures.noise(problem.replace(sinograms=sinograms)) / scale / math.sqrt(geometry.views)
-        if near < 1.5 * least and largest < _SURE * least:
+        if not (sure and near > 1.5 * least) and largest < _SURE * least:
             return None
         drift = math.sqrt(max(near**2 - far**2, 0))
         sizes = {"noise": noise, "size": near, "drift": drift * (drift > near / 4), "largest": largest}
@@ -68,45 +84,57 @@ class Stripes(SliceFault):
     def mend(self, problem: Problem) -> Problem:
         return problem.replace(nuisances=(*problem.nuisances, self))
 
+    def cleaned(self, problem: Problem) -> Problem:
+        return problem.replace(sinograms=problem.sinograms - self.guess(problem))
+
     def guess(self, problem: Problem) -> Tensor:
-        sinograms = problem.sinograms
-        profile = _spells(sinograms).median(1, keepdim=True).values
-        width = max(9, problem.geometry.bins // 128 | 1)
-        narrow = profile - measures.running_median(profile, width)
-        return self._bounded(narrow, problem.geometry, narrow.abs())
+        """The narrow detail that most views have, less what both sides of the axis share."""
+        return self._guess_and_freedom(problem)[0]
+
+    def _guess_and_freedom(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The second is 0 in the bins on which something round casts its edge, and else 1."""
+        geometry, profile = problem.geometry, _lasting_detail(problem.sinograms)
+        narrow = profile - measures.running_median(profile, max(9, geometry.bins // 64 | 1))
+        free = 1 - _round_edges(profile, geometry, _ROUND * (self._allowance + self.noise)).to(profile.dtype)
+        limit = self._limit(narrow, geometry, narrow)
+        usable = free.bool() | _is_one_sided(narrow.abs(), geometry)
+        return narrow.clamp(-limit, limit) * usable, free
 
     def fitted(self, problem: Problem) -> Callable[[Tensor], Tensor]:
+        """A steady offset for each bin, and a few slow cosines over the views."""
         geometry, weights = problem.geometry, problem.weights
-        spells = max(1, min(_SPELLS // 2, geometry.views // 8))
-        alone = 2 * self.guess(problem).abs()
-
-        def means(values: Tensor) -> Tensor:
-            return adaptive_avg_pool2d(values, (spells, geometry.bins))
-
-        shares = 1.0 if weights is None else means(weights).clamp(min=1e-3 * float(weights.max()))
+        guess, free = self._guess_and_freedom(problem)
+        drift = free * (_ALLOWANCE * self.drift + (guess.abs() - 2 * self._allowance).relu() * bool(self.drift))
+        fixed = guess.abs() + self._allowance / 2
+        count = max(1, min(_WAVES, geometry.views // _VIEWS_IN_SPELL)) if self.drift else 1
+        times = (torch.arange(geometry.views, device="cpu") + 0.5) * (math.pi / geometry.views)
+        waves = (torch.arange(count, device="cpu")[:, None] * times).cos().to(guess)
+        waves[1:] *= math.sqrt(2)
+        threshold, shares = _THRESHOLD * self.noise / math.sqrt(geometry.views), 1.0
+        if weights is not None:
+            shares = weights.amax(1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
 
         def offsets(residual: Tensor) -> Tensor:
-            parts = means(residual if weights is None else residual * weights) / shares
-            mean = sum(parts.split(1, 1), torch.zeros_like(parts[:, :1])) / spells
-            steady = softshrink(_narrow(mean, _BROAD), self.noise / math.sqrt(geometry.views))
-            steady = self._bounded(steady, geometry, alone)
-            if spells == 1:
-                return steady
-            change = _narrow(parts - mean, _BROAD / 4)
-            change = softshrink(change, self.noise / math.sqrt(geometry.views / spells))
-            limit = _ALLOWANCE * self.drift + (steady.abs() - _ALLOWANCE * self.size).relu()
-            both = steady + change.clamp(-limit, limit)
-            return interpolate(both[None], residual.shape[1:], mode="bilinear")[0]
+            left = residual if weights is None else (residual + guess) * weights
+            means = torch.stack([waves @ one for one in left]) / (geometry.views * shares)
+            steady = means[:, :1] if weights is None else means[:, :1] - guess
+            steady = softshrink(steady, threshold)
+            limit = fixed.lerp(self._limit(steady, geometry, guess), free)
+            steady = steady.clamp(-limit, limit)
+            changes = _detail(softshrink(_detail(means[:, 1:]), threshold).clamp(-drift, drift))
+            return torch.stack([waves.T @ one for one in torch.cat([steady, changes], 1)])
 
         return offsets
 
-    def _bounded(self, offsets: Tensor, geometry: Geometry, alone: Tensor) -> Tensor:
-        """``alone`` bounds the bins that have no counterpart across the axis."""
-        odd = (offsets - _mirrored(offsets, geometry.center)) / 2
-        paired, allowance = _has_mirror(geometry).to(offsets.device), _ALLOWANCE * self.size
-        limit = odd.abs() + allowance / math.sqrt(2)
-        lone = offsets.clamp(-alone - allowance, alone + allowance)
-        return (odd + (offsets - odd).clamp(-limit, limit)).where(paired, lone)
+    def _limit(self, offsets: Tensor, geometry: Geometry, guess: Tensor) -> Tensor:
+        """Where the detector has no other side, the guess stands in for the two sides' difference."""
+        odd = (offsets - _mirrored(offsets, geometry.center)).abs()
+        return odd.where(_has_mirror(geometry).to(odd.device), 2 * guess.abs()) + self._allowance
+
+    @property
+    def _allowance(self) -> float:
+        """For the part of an offset that both sides of the axis have."""
+        return _ALLOWANCE * self.size / math.sqrt(2)
 
     def sentence(self) -> str | None:
         if self.size < _FAINT * self.noise and self.largest < _SURE * _FAINT * self.noise:
@@ -124,7 +152,7 @@ class Stripes(SliceFault):
         axes.set(xlabel="bin", ylabel="stripe")
 
 
-def _spells(sinograms: Tensor) -> Tensor:
+def spells_of(sinograms: Tensor) -> Tensor:
     """The median view of each part of the scan."""
     spells = min(_SPELLS, sinograms.shape[1])
     each = min(sinograms.shape[1] // spells, _VIEWS_IN_SPELL)
@@ -132,33 +160,50 @@ def _spells(sinograms: Tensor) -> Tensor:
     return sinograms[:, views].unflatten(1, (spells, -1)).median(2).values
 
 
-def _shared(spells: Tensor, lags: list[int]) -> float:
-    """The deviation of what spells this far apart have in common, or zero if it may be chance."""
+def _shared(spells: Tensor, lags: list[int]) -> tuple[float, bool]:
+    """The deviation of what spells this far apart have in common, and whether it is sure."""
     typical = measures.deviation(spells)
     clipped = (spells / (typical or 1)).clamp(-3, 3)
-    products = torch.cat([clipped[:, lag:] * clipped[:, :-lag] for lag in lags], 1).mean(1)
+    products = torch.cat([clipped[:, lag:] * clipped[:, :-lag] for lag in lags], 1)
+    # A round edge that the mirror misses by a part of a bin has much in common, but in few bins.
+    in_most_bins = float(products.mean(1).median()) / _MEDIAN_SQUARE
+    mean, power = max(min(float(products.mean()), 1.5 * in_most_bins), 0), float(clipped.square().mean())
     # Neighbouring and mirrored bins share their noise, so one in four is independent.
-    chance = float(products.std()) / math.sqrt(products.numel() / 4)
-    mean = float(products.mean())
-    return typical * math.sqrt(mean) if mean > _SURE * 2 / 3 * chance else 0.0
+    least = max(_SURE / math.sqrt(products.numel() / 4), _SHARED)
+    return typical * math.sqrt(mean), mean > least * power
 
 
-def _largest(spells: Tensor, geometry: Geometry, noise: float) -> float:
+def _largest(spells: Tensor, geometry: Geometry, noise: float, spared: Tensor) -> float:
     """The largest offset that all spells have, and that nothing across the axis accounts for."""
     narrow = spells - measures.running_median(spells, 9)
     ordered = narrow.sort(1).values
     lasting = ordered[:, 1:2].relu() + (-ordered[:, -2:-1]).relu()
-    opposite = _mirrored(max_pool1d(lasting, 5, 1, 2), round(2 * geometry.center) / 2)
-    found = (lasting > 2 * opposite) & (lasting > noise)
+    found = _is_one_sided(lasting, geometry) & (lasting > noise) & ~spared
     return float((narrow.mean(1, keepdim=True).abs() * found).max())
 
 
-def _narrow(values: Tensor, share: float) -> Tensor:
-    """Less the running median over this share of the detector, which a coarser grid serves for."""
-    bins = values.shape[-1]
-    stride = math.ceil(share * bins / 17)
-    broad = measures.running_median(values[..., stride // 2 :: stride], max(5, round(share * bins / stride) | 1))
-    return values - interpolate(broad, bins, mode="linear")
+def _detail(values: Tensor) -> Tensor:
+    """Less the mean of the nearby bins. What is broader cannot be told from the object."""
+    reach, broad = max(_LEAST_REACH, round(_BROAD * values.shape[-1])), values
+    for _ in range(2 if values.numel() else 0):
+        broad = avg_pool1d(pad(broad, (reach, reach), "reflect"), 2 * reach + 1, 1)
+    return values - broad
+
+
+def _lasting_detail(sinograms: Tensor) -> Tensor:
+    views = measures.spread_out(sinograms.shape[1], _SPELLS * _VIEWS_IN_SPELL)
+    return _detail(sinograms[:, views]).median(1, keepdim=True).values
+
+
+def _round_edges(profile: Tensor, geometry: Geometry, least: float) -> Tensor:
+    """The bins near lasting detail that is several bins wide, and on both sides of the axis."""
+    wide = measures.running_median(profile, 3).abs()
+    both = wide.minimum(_mirrored(max_pool1d(wide, 3, 1, 1), geometry.center))
+    return max_pool1d(both, 7, 1, 3) > least
+
+
+def _is_one_sided(sizes: Tensor, geometry: Geometry) -> Tensor:
+    return sizes > 2 * _mirrored(max_pool1d(sizes, 5, 1, 2), round(2 * geometry.center) / 2)
 
 
 def _has_mirror(geometry: Geometry) -> Tensor:
@@ -169,7 +214,7 @@ def _has_mirror(geometry: Geometry) -> Tensor:
 def _mirrored(values: Tensor, center: float) -> Tensor:
     """Along the last axis, linearly, with zeros beyond the detector."""
     bins, whole = values.shape[-1], math.floor(2 * center)
-    padded = torch.nn.functional.pad(values, (1, 1))
+    padded = pad(values, (1, 1))
     places = whole + 1 - torch.arange(bins, device=values.device)
     before, after = (padded[..., (places + k).clamp(0, bins + 1)] for k in (0, 1))
     return before + (2 * center - whole) * (after - before)
