@@ -56,12 +56,15 @@ def ellipses(phantom, angles, noise, size=256, geometry=None):
     return Case(add_noise(phantom.sinogram(geometry), noise), geometry, phantom.image(geometry))
 
 
-def photograph(name, views, noise):
+def photograph(name, views, noise, size=256):
     """A texture in a disc, scanned at twice the resolution of the image."""
-    fine = torch.from_numpy(getattr(skimage.data, name)()).float() / 255 * disc(512, 0.95)
-    geometry = tb.ParallelBeam(spread(views), 256)
-    sinogram = tb.RayProjector(geometry.replace(image_shape=(512, 512), pixel_size=0.5))(fine)
-    return Case(add_noise(sinogram, noise), geometry, fine.view(256, 2, 256, 2).mean((1, 3)))
+    fine = torch.from_numpy(getattr(skimage.data, name)()).float() / 255
+    if 2 * size != len(fine):
+        fine = torch.nn.functional.interpolate(fine[None, None], 2 * size, mode="bicubic")[0, 0]
+    fine = fine.clamp(min=0) * disc(2 * size, 0.95)
+    geometry = tb.ParallelBeam(spread(views), size)
+    sinogram = tb.RayProjector(geometry.replace(image_shape=fine.shape, pixel_size=0.5))(fine)
+    return Case(add_noise(sinogram, noise), geometry, fine.view(size, 2, size, 2).mean((1, 3)))
 
 
 def photons(count):

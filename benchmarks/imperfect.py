@@ -176,6 +176,7 @@ def wall(scan, outcome):
 
 
 # Each fault, the scan to compare it with, and what the terminal must name.
+LAYERS = tuple((0.8, 0.3, 0.25, 0.12, 0.1, 0.0, z, 1.0) for z in (-0.6, -0.1, 0.2, 0.6))
 NEGATIVE = (disc(-1.8, 0.12, 0.1, 0.0), disc(-0.6, 0.1, -0.55, 0.55))
 FAULTS = {
     "stripes": ({"stripes": 0.02}, {}, "stripes"),
@@ -188,7 +189,7 @@ FAULTS = {
     "15 views blocked": ({"dimmed": ((70, 15, 0.0),)}, {}, "bad-views"),
     "two frames with no beam": ({"dimmed": ((20, 1, 0.0), (90, 1, 0.0))}, {}, "bad-views"),
     "jitter of 2 bins": ({"jitter": 2.0}, {}, "shifts"),
-    "jitter along the axis too": ({"jitter": 2.0, "lift": 1.5}, {"rows": 96}, "row-shifts"),
+    "jitter along the axis too": ({"jitter": 2.0, "lift": 1.5}, {"rows": 96, "extra": LAYERS}, "row-shifts"),
     "the axis leans by 1.8°": ({"lean": 1.8}, {"rows": 128}, "lean"),
     "the axis lies across": ({"across": True}, {"rows": 96}, "orientation"),
     "a fan turns the other way": ({"fan": -1}, {"fan": 1}, "direction"),

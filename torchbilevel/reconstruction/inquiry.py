@@ -27,7 +27,7 @@ _MOST_FINDINGS, _MOST_ROUNDS = 12, 30
 _SHARP = 1 / 16  # of a pilot's weight
 _POLISHED_SIDE = 384  # with more bins, the clues outnumber what misleads them
 _MOMENTUM = 0.7
-_SETTLED = 0.05  # of the least size that matters
+_SETTLED = 0.1  # of the least size that matters
 DEBUG = []
 
 
@@ -60,7 +60,7 @@ class Inquiry:
             self._move_center(round(self.centering.center, 2))
 
     def _polish_center(self) -> None:
-        """Starved rays mislead the data's own clues, but not a pilot that fits them."""
+        """Stripes and starved rays mislead the data's own clues, but not a pilot that fits them."""
         problem = self.problem().slices([len(self.sample.sinograms) // 2])
         start, pilot = problem.geometry.center, Pilot.run(problem, _POLISHED_SIDE)
         step = pilot.factor / 2
@@ -70,7 +70,7 @@ class Inquiry:
             self.progress()
             return pilot.again(moved).objective
 
-        if found := center.lowest(objective, lambda steps: abs(steps) <= 4):
+        if found := center.lowest(objective, lambda steps: abs(steps) <= 2):
             self._move_center(round(start + found[0] * step, 2))
 
     def examine(self) -> Pilot | None:
@@ -82,7 +82,7 @@ class Inquiry:
         if set(self.found) - before - {"shifts"}:
             self.locate()
         small = binning.factor_for(self.sample.geometry, _POLISHED_SIDE) == 1
-        if self.centered and "shifts" not in self.found and "photons" in self.found and small:
+        if self.centered and "shifts" not in self.found and self.problem().nuisances and small:
             self._polish_center()
         if "shifts" in self.found and pilot.factor > 1:
             self.examine_finely()

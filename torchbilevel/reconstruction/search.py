@@ -57,7 +57,7 @@ def best_weight(
     held = held_back(problem.geometry)
     seen, unseen = problem.views(~held), problem.cleaned().views(held)
     fit, judge = Fit(seen, settings), _Judge(unseen, settings, len(held))
-    fast, pace = settings.scheme == "fast", 1 if fit.damped else 2
+    fast, pace = settings.scheme == "fast", 1 if fit.damped and problem.slowness == 1 else 2
     top, warm_up, halving, lag, share_of_fall = _DESCENTS[settings.scheme or "plain"]
     warm_up, halving = warm_up * pace, halving * pace
     # All the views bound the seen ones, and at full size the bound is worth sharing with the solve.

@@ -1,0 +1,55 @@
+"""Dense scans: whole reconstructions in units of ASTRA's forward plus back projection."""
+
+import cases
+import torch
+from peers import astra_pair_seconds
+from timing import heading, row, seconds, timed
+
+import torchbilevel as tb
+
+NOISE = 0.03
+
+
+def pair_seconds(geometry):
+    """ASTRA's time grows with the views, so a tenth of them is timed."""
+    return 10 * astra_pair_seconds(geometry.subset(slice(None, None, 10)))
+
+
+def striped(case):
+    offsets = torch.randn(case.geometry.bins, generator=torch.Generator().manual_seed(0))
+    sinogram = case.sinogram + 0.02 * case.sinogram.square().mean().sqrt() * offsets
+    return cases.Case(sinogram, case.geometry, case.truth)
+
+
+def measure(name, case):
+    pair, arguments = pair_seconds(case.geometry), (case.sinogram, case.geometry)
+    result, whole = timed(lambda: tb.reconstruct(*arguments))
+    further = timed(lambda: tb.reconstruct(*arguments, settings=result.settings))[1]
+    fbp = timed(lambda: tb.fbp(case.sinogram, case.geometry.replace()))[1]
+    cells = [f"{time / pair:.3f} ({time:.2f} s)" for time in (whole, further, fbp)]
+    row(name, f"{pair:.0f} s", *cells, result.settings.iterations, f"{case.error(result.image):.4f}")
+
+
+def convolution():
+    """RᵀR as one convolution needs at least an FFT and its inverse at twice the image's side."""
+    heading("One gradient", "case", "Fourier pair", "the FFTs of a convolution")
+    for size, views in ((1024, 900), (2048, 1800)):
+        R = tb.FourierProjector(tb.ParallelBeam(cases.spread(views), size))
+        x, padded = torch.rand(size, size), torch.rand(2 * size, 2 * size)
+        pair = seconds(lambda R=R, x=x: R.adjoint(R(x)))
+        both = seconds(lambda padded=padded: torch.fft.irfft2(torch.fft.rfft2(padded)))
+        row(f"{size}², {views:,} views", f"{1e3 * pair:.0f} ms", f"{1e3 * both:.0f} ms")
+
+
+def main():
+    small = cases.ellipses(cases.HEAD, cases.spread(30), NOISE, 64)
+    tb.reconstruct(small.sinogram, small.geometry)  # which loads torch's optimizers
+    columns = "case", "a pair", "whole default", "a further slice", "FBP", "iterations", "error"
+    heading("Dense scans with 3% noise, in pairs", *columns)
+    measure("head, 1024², 900 views", cases.ellipses(cases.HEAD, cases.spread(900), NOISE, 1024))
+    measure("gravel, 1024², 900 views", cases.photograph("gravel", 900, NOISE, size=1024))
+    large = cases.ellipses(cases.HEAD, cases.spread(1800), NOISE, 2048)
+    measure("head, 2048², 1,800 views", large)
+    measure("the same with stripes", striped(large))
+    measure("head, 2048², 200 views", cases.ellipses(cases.HEAD, cases.spread(200), NOISE, 2048))
+    convolution()
