@@ -27,7 +27,9 @@ def measure(name, case):
     further = timed(lambda: tb.reconstruct(*arguments, settings=result.settings))[1]
     fbp = timed(lambda: tb.fbp(case.sinogram, case.geometry.replace()))[1]
     cells = [f"{time / pair:.3f} ({time:.2f} s)" for time in (whole, further, fbp)]
-    row(name, f"{pair:.0f} s", *cells, result.settings.iterations, f"{case.error(result.image):.4f}")
+    row(
+        name, f"{pair:.0f} s", *cells, result.settings.iterations, f"{case.error(result.image):.4f}"
+    )
 
 
 def convolution():

@@ -82,7 +82,9 @@ class Scan:
         basis = np.stack([self.angles**0, np.cos(self.angles), np.sin(self.angles)], 1)
         across, along = self._random(1).normal(size=(2, self.views))
         across -= basis @ np.linalg.lstsq(basis, across)[0]
-        return self.jitter * across[:, None, None], self.lift * (along - np.median(along))[:, None, None]
+        return self.jitter * across[:, None, None], self.lift * (along - np.median(along))[
+            :, None, None
+        ]
 
     def integrals(self):
         """(views, rows, bins)"""
@@ -120,7 +122,9 @@ class Scan:
         steady, other = random.normal(size=shape) + large
         stripes = steady + self.drift * (other - steady) * time
         size = np.sqrt(np.mean(integrals.clip(max=2) ** 2))
-        beam = self.exposure * (1 - self.sag * (3 * time % 1)) * np.exp(-self.stripes * size * stripes)
+        beam = (
+            self.exposure * (1 - self.sag * (3 * time % 1)) * np.exp(-self.stripes * size * stripes)
+        )
         for first, count, share in self.dimmed:
             beam[first : first + count] *= share
         random = self._random(3)
@@ -130,7 +134,9 @@ class Scan:
         arrays = {"data": counts, "data_white": flats, "data_dark": 100 + 0 * flats[:2]}
         with h5py.File(path, "w") as file:
             for name, array in arrays.items():
-                file[f"exchange/{name}"] = (array.swapaxes(1, 2) if self.across else array).astype("u4")
+                file[f"exchange/{name}"] = (array.swapaxes(1, 2) if self.across else array).astype(
+                    "u4"
+                )
             file["exchange/theta"] = np.rad2deg(self.angles)
         return path
 
@@ -162,16 +168,34 @@ def run(scan, *options):
         paths = sorted(Path(folder, "out/slices").iterdir())
         images = {int(path.stem[-5:]): tifffile.imread(path) for path in paths}
         findings = tomllib.loads(Path(folder, "out/settings.toml").read_text()).get("findings", {})
-    pins = scan.replace(extra=PINS).truth(0) > 20 / scan.bins
-    judged = ~scipy.ndimage.binary_dilation(pins, iterations=3) if scan.extra == PINS else pins | True
+    return Outcome(error(scan, images), output.getvalue(), findings, images)
+
+
+def error(scan, images):
+    """Of slices by their rows. Metal, and what lies within a fortieth of the slice of it, is not judged."""
+    judged = 1
+    if scan.extra == PINS:
+        pins = scan.truth(0) > 20 / scan.bins
+        judged = ~scipy.ndimage.binary_dilation(pins, iterations=max(3, scan.bins // 40))
     truth = np.array([scan.truth(row) for row in images]) * judged
-    error = np.linalg.norm(np.array([*images.values()]) * judged - truth) / np.linalg.norm(truth)
-    return Outcome(float(error), output.getvalue(), findings, images)
+    return float(
+        np.linalg.norm(np.array([*images.values()]) * judged - truth) / np.linalg.norm(truth)
+    )
+
+
+def reference(scan, name, run=run):
+    """The same scan without the fault. For a negative object, that is with the constraint lifted."""
+    fault, shared, kind = FAULTS[name]
+    if kind == "negative":
+        return run(scan.replace(**fault), "--constraint", "none")
+    return run(scan.replace(**shared))
 
 
 def wall(scan, outcome):
     """The share of a centred tube's value that its wall keeps."""
-    inside = scipy.ndimage.binary_erosion(scan.replace(extra=TUBE).truth(0) != scan.replace(extra=()).truth(0))
+    inside = scipy.ndimage.binary_erosion(
+        scan.replace(extra=TUBE).truth(0) != scan.replace(extra=()).truth(0)
+    )
     return float(outcome.images[0][inside].mean() / scan.truth(0)[inside].mean())
 
 
@@ -189,7 +213,11 @@ FAULTS = {
     "15 views blocked": ({"dimmed": ((70, 15, 0.0),)}, {}, "bad-views"),
     "two frames with no beam": ({"dimmed": ((20, 1, 0.0), (90, 1, 0.0))}, {}, "bad-views"),
     "jitter of 2 bins": ({"jitter": 2.0}, {}, "shifts"),
-    "jitter along the axis too": ({"jitter": 2.0, "lift": 1.5}, {"rows": 96, "extra": LAYERS}, "row-shifts"),
+    "jitter along the axis too": (
+        {"jitter": 2.0, "lift": 1.5},
+        {"rows": 96, "extra": LAYERS},
+        "row-shifts",
+    ),
     "the axis leans by 1.8°": ({"lean": 1.8}, {"rows": 128}, "lean"),
     "the axis lies across": ({"across": True}, {"rows": 96}, "orientation"),
     "a fan turns the other way": ({"fan": -1}, {"fan": 1}, "direction"),

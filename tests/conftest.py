@@ -13,6 +13,14 @@ from torchbilevel.core import library
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
+CPU_ONLY = (
+    "tb_variation",
+    "tb_interpolate",
+    "tb_denoise",
+    "tb_sample_spectra",
+    "tb_spread_samples",
+)
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -70,7 +78,8 @@ def backend(request, monkeypatch):
     elif name == "cuda-shim":
         shim, cpu = request.getfixturevalue("cuda_shim"), library.library_for(torch.device("cpu"))
         shim.shim_configure(2, 3, 0)
-        shim.tb_variation, shim.tb_interpolate = cpu.tb_variation, cpu.tb_interpolate
+        for function in CPU_ONLY:
+            setattr(shim, function, getattr(cpu, function))
         monkeypatch.setattr(library, "library_for", lambda device: shim)
     elif not torch.cuda.is_available():
         pytest.skip("there is no GPU")

@@ -7,7 +7,8 @@ def rays(geometry):
     """A point on each ray and its unit direction, straight from the stated conventions."""
     angles = geometry.angles.numpy()[:, None]
     cos, sin = (np.where(abs(f(angles)) < 1e-12, 0, f(angles)) for f in (np.cos, np.sin))
-    t = (np.arange(geometry.bins) - geometry.center) * geometry.bin_size
+    centers = geometry.center + geometry.shifts.numpy()[:, None]
+    t = (np.arange(geometry.bins) - centers) * geometry.bin_size
     detector, forward = np.stack([t * cos, t * sin], -1), np.stack([-sin, cos], -1)
     if not hasattr(geometry, "source_to_axis"):
         return detector.reshape(-1, 2), np.broadcast_to(forward, detector.shape).reshape(-1, 2)

@@ -18,7 +18,8 @@ GEOMETRIES = [
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
-def test_the_adjoint_is_the_exact_transpose(geometry):
+def test_the_adjoint_is_the_exact_transpose(geometry, backend):
+    geometry = geometry.replace()  # which has no plan from another backend
     projector = tb.FourierProjector(geometry)
     pixels, rays = np.prod(geometry.image_shape), np.prod(geometry.sinogram_shape)
     forward = projector(torch.eye(pixels).double().view(-1, *geometry.image_shape))
@@ -38,7 +39,7 @@ def test_an_off_centre_gaussian(kind, dtype, pixel, bin_size):
 
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 1e-12])
-def test_the_tolerance_holds_against_direct_sums(tolerance):
+def test_the_tolerance_holds_against_direct_sums(tolerance, backend):
     from torchbilevel.projectors.fourier import FourierPlan
 
     geometry, image = tb.ParallelBeam(ANGLES, 32, center=14.2), torch.randn(32, 32).double()
@@ -92,3 +93,12 @@ def test_refusals():
         tb.FourierProjector(tb.FanBeam(spread(4), 8, source_to_axis=50, source_to_detector=90))
     with pytest.raises(ValueError, match="between"):
         tb.FourierProjector(GEOMETRIES[0], tolerance=0)
+
+
+def test_threads_that_spread_samples_lose_none(threads):
+    projector, y = tb.FourierProjector(tb.ParallelBeam(spread(200), 300)), torch.randn(200, 300)
+    results = []
+    for count in (1, 2, 5):
+        threads(count)
+        results.append(projector.adjoint(y))
+    assert all(relative_error(result, results[0]) < 1e-6 for result in results)

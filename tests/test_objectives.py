@@ -46,9 +46,7 @@ def test_data_terms(name):
     assert relative_error(data(x), (weights.numpy() * penalty(residual)).sum((1, 2))) < 1e-12
     torch.testing.assert_close(data.subset([5, 0, 3])(x) + data.subset([1, 2, 4, 6])(x), data(x))
     assert torch.autograd.gradcheck(data, x)
-    torch.testing.assert_close(
-        data.gradient(x), torch.autograd.grad(data(x).sum(), x)[0]
-    )
+    torch.testing.assert_close(data.gradient(x), torch.autograd.grad(data(x).sum(), x)[0])
 
 
 def test_hubers_default_is_the_norm_of_the_whole_sinogram():

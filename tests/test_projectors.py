@@ -38,6 +38,10 @@ GEOMETRIES = {
     ),
     "large pixels": tb.ParallelBeam(AWKWARD, 150, image_shape=(9, 20), pixel_size=7.3),
     "axis off the detector": tb.ParallelBeam(AWKWARD, 12, image_shape=(40, 40), center=-5),
+    "shifted views": tb.ParallelBeam(
+        AWKWARD, 20, image_shape=(9, 14), shifts=np.sin(np.arange(11))
+    ),
+    "fan, shifted views": fan(AWKWARD, 20, 30, image_shape=(9, 14), shifts=np.arange(11) / 3),
     "fan": fan(AWKWARD, 90, 200, image_shape=(70, 66), center=40.2),
     "fan, source at the corner": fan(AWKWARD, 200, 24.5, image_shape=(30, 38), pixel_size=1.0),
     "fan, large pixels": fan(AWKWARD, 80, 300, image_shape=(17, 17), pixel_size=2.2),

@@ -119,7 +119,9 @@ def checked_range(text: str) -> str:
 
 def parse_ranges(text: str, count: int) -> list[int]:
     """The numbers below ``count`` that any of a list of ranges has, in increasing order."""
-    return sorted({number for part in text.split(",") for number in range(count)[parse_range(part)]})
+    return sorted(
+        {number for part in text.split(",") for number in range(count)[parse_range(part)]}
+    )
 
 
 def checked_ranges(text: str) -> str:
@@ -129,7 +131,10 @@ def checked_ranges(text: str) -> str:
 
 def runs(numbers: Sequence[int], most: int = 12) -> str:
     """Increasing numbers in words: 3, 7 to 9 and 12."""
-    groups = [[n for _, n in group] for _, group in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    groups = [
+        [n for _, n in group]
+        for _, group in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0])
+    ]
     parts = [str(g[0]) if len(g) == 1 else f"{g[0]} to {g[-1]}" for g in groups]
     parts = [*parts[:most], "others"] if len(parts) > most else parts
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

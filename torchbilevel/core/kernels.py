@@ -87,7 +87,11 @@ def denoise(
     bounds: tuple[float, float],
 ) -> tuple[Tensor, Tensor]:
     """Steps on the dual of TV's proximal map. Returns the images and the dual that they reach."""
-    result, dual, new_dual = images.new_empty(images.shape), _dense(dual), dual.new_empty(dual.shape)
+    result, dual, new_dual = (
+        images.new_empty(images.shape),
+        _dense(dual),
+        dual.new_empty(dual.shape),
+    )
     pointers = dual.data_ptr(), new_dual.data_ptr()
     job = library.Denoising(periodic, steps, weight, rate, *bounds, *pointers)
     shape = math.prod(images.shape[:-2]), *images.shape[-2:]

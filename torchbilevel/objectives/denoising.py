@@ -46,7 +46,12 @@ class ResumedProx(Prior):
         rate, periodic = _RATE / (2 * self.ndim), self.prior.periodic
         if x.is_cpu and tv.can_fuse(x, dual):
             bounds = (self.box.low, self.box.high) if self.box else (-math.inf, math.inf)
-            options = {"periodic": periodic, "steps": _DUAL_STEPS, "weight": float(mu), "rate": rate}
+            options = {
+                "periodic": periodic,
+                "steps": _DUAL_STEPS,
+                "weight": float(mu),
+                "rate": rate,
+            }
             x, self.dual = kernels.denoise(x, dual, bounds=bounds, **options)
             return x
 
@@ -54,6 +59,8 @@ class ResumedProx(Prior):
             return project(x - mu * tv.outflow(dual), self.box)
 
         for _ in range(_DUAL_STEPS):
-            dual = tv.shortened(dual + tv.differences(estimate(), self.ndim, periodic) * (rate / mu))
+            dual = tv.shortened(
+                dual + tv.differences(estimate(), self.ndim, periodic) * (rate / mu)
+            )
         self.dual = dual
         return estimate()

@@ -71,7 +71,9 @@ def ray_weights(geometry: Geometry) -> Tensor:
         return result
 
     own = confidence(angles[:, None], bins)
-    opposite = confidence(angles[:, None] + math.pi - 2 * tilts, bins - 2 * rays.bins_from_center(geometry))
+    opposite = confidence(
+        angles[:, None] + math.pi - 2 * tilts, bins - 2 * rays.bins_from_center(geometry)
+    )
     return shares[:, None] * own / (own + opposite)
 
 

@@ -21,7 +21,9 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycle
 _PLANS = {"ray": "fbp", "fourier": "gridded-fbp"}
 
 
-def fbp(sinogram: Tensor, geometry: Geometry, *, filter: str = "ramp", operator: str | None = None) -> Tensor:
+def fbp(
+    sinogram: Tensor, geometry: Geometry, *, filter: str = "ramp", operator: str | None = None
+) -> Tensor:
     """Reconstruct by filtered backprojection, differentiably, in attenuation per unit length.
 
     Views are weighted by their real gaps, so any angles will do: uneven, repeated, half a turn or

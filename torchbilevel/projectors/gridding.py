@@ -60,7 +60,9 @@ def gridding(window: Window, grid: tuple[int, int], steps: Tensor, factors: Tens
     wraps = step * (count - 1) > 0.5001  # and then any two rings may meet
     ring = count if wraps else math.ceil(_RING_WIDTH / (step * min(grid)))
     distances = numbers(_PHASES + 2)[:, None] / _PHASES + numbers(window.taps) - window.taps / 2
-    kernel = torch.nn.functional.pad(window.weights(distances), (0, kernels.MOST_TAPS - window.taps))
+    kernel = torch.nn.functional.pad(
+        window.weights(distances), (0, kernels.MOST_TAPS - window.taps)
+    )
     kernel = kernel.repeat_interleave(2, 1).to(factors.dtype.to_real())
     return kernels.Gridding(window.taps, ring, on_grid.contiguous(), kernel, factors.contiguous())
 
@@ -86,7 +88,9 @@ class _Tables:
         across, down = (steps.T[..., None] * numbers(factors.shape[1])).flatten(1)
         across = across - grid[1] * (across / grid[1]).round()
         side = torch.where(across < 0, -1.0, 1.0).double()
-        self.conjugation = torch.stack([torch.ones_like(side), side], -1)[:, None].to(real).to(device)
+        self.conjugation = (
+            torch.stack([torch.ones_like(side), side], -1)[:, None].to(real).to(device)
+        )
 
         def stencil(places: Tensor) -> tuple[Tensor, Tensor]:
             points = (places[:, None] - window.taps / 2).ceil() + numbers(window.taps)

@@ -112,7 +112,9 @@ def holds_nothing(sinograms: Tensor) -> bool:
     """Whether nothing turns with the views, and what stands still is as faint as an uneven beam."""
     noise = measures.deviation(measures.roughness(sinograms))
     moving = sinograms - sinograms.mean(-2, keepdim=True)
-    whole, turning = (float(measures.contrast(s).median(-1).values.max()) for s in (sinograms, moving))
+    whole, turning = (
+        float(measures.contrast(s).median(-1).values.max()) for s in (sinograms, moving)
+    )
     return turning < noise / 4 and whole < _FAINT * noise
 
 

@@ -70,7 +70,9 @@ def choose(
     cleaned = typical = sample.cleaned()
     if robust:
         typical = cleaned.replace(sinograms=measures.running_median(cleaned.sinograms))
-        unweighted = cleaned.replace(weights=None if sample.weights is None else sample.weights.sign())
+        unweighted = cleaned.replace(
+            weights=None if sample.weights is None else sample.weights.sign()
+        )
         fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(unweighted, robust=True))
     fill("level", lambda: measures.level(typical))
     fill("margin", lambda: margin.needed_margin(typical))

@@ -170,13 +170,17 @@ def _source(
     lit = sinogram if unlit is None else sinogram.masked_fill(unlit, 0)
     sinogram, weights = measurements(lit, weights, shape)
     if unlit is not None:
-        sinogram = sinogram.masked_fill(unlit if weights is None else unlit & (weights > 0), math.inf)
+        sinogram = sinogram.masked_fill(
+            unlit if weights is None else unlit & (weights > 0), math.inf
+        )
     if weights is not None and weights.numel() and not weights.any():
         raise ValueError("weights masks every measurement. Set it to True where the data are good.")
     stack = sinogram.reshape(-1, *shape)
     if sinogram.is_cpu:
         needed = len(stack) * bytes_for_slice(geometry, given, sinogram.element_size())
-        _memory.require(needed, "This reconstruction", "Take fewer slices at once, or bin the scan.")
+        _memory.require(
+            needed, "This reconstruction", "Take fewer slices at once, or bin the scan."
+        )
     weights = None if weights is None else weights.detach().reshape(stack.shape)
     return InMemory(stack, weights, geometry), sinogram.shape[: -len(shape)]
 

@@ -75,7 +75,10 @@ class Fit:
         """``step`` is the stepsize as a share of the longest."""
         prediction = self.prediction(x)
         if self.damped:
-            residual, waves = self.data.residual(prediction), cutoff(self.problem.geometry, self.settings)
+            residual, waves = (
+                self.data.residual(prediction),
+                cutoff(self.problem.geometry, self.settings),
+            )
             if self.settings.scheme == "fast":
                 slope = self._damping(waves * step)(residual)
             else:
@@ -103,13 +106,18 @@ def lipschitz(problem: Problem, settings: Settings) -> float:
     """Of the gradient that :class:`Fit` gives, a little from above."""
     geometry, weights = problem.geometry, problem.weights
     method = Settings(
-        data_term=settings.data_term, operator=settings.operator, scheme=settings.scheme, method="iiba"
+        data_term=settings.data_term,
+        operator=settings.operator,
+        scheme=settings.scheme,
+        method="iiba",
     )
     # Leaving whole views out only lowers it, and that bound is the same for every slice.
     if weights is None or (weights == (weights[..., :1] > 0)).all():
         return _unweighted(geometry.replace(shifts=None), method, problem.sinograms.device)
     weights = weights.detach().reshape(-1, *geometry.sinogram_shape)
-    return _largest_eigenvalue(geometry, method, weights[:1] if (weights == weights[:1]).all() else weights)
+    return _largest_eigenvalue(
+        geometry, method, weights[:1] if (weights == weights[:1]).all() else weights
+    )
 
 
 @functools.lru_cache(maxsize=16)

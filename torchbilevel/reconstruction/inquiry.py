@@ -1,4 +1,4 @@
-"""Finding the faults that a few slices show: at a glance, and then by what pilots leave unexplained.
+"""Finding the faults that a few slices show: at a glance, and then by what pilots leave over.
 
 A suspected fault is believed if allowing for it clearly lowers a pilot's f0 + γ f1. Of several,
 the one that lowers it most is taken first, because one fault can pass for another.
@@ -28,7 +28,6 @@ _SHARP = 1 / 16  # of a pilot's weight
 _POLISHED_SIDE = 384  # with more bins, the clues outnumber what misleads them
 _MOMENTUM = 0.7
 _SETTLED = 0.1  # of the least size that matters
-DEBUG = []
 
 
 @dataclasses.dataclass
@@ -75,7 +74,11 @@ class Inquiry:
 
     def examine(self) -> Pilot | None:
         """Returns the last pilot, if there is anything to try one on."""
-        if not self._faults() or self.sample.geometry.views < 4 or not self.problem().sinograms.any():
+        if (
+            not self._faults()
+            or self.sample.geometry.views < 4
+            or not self.problem().sinograms.any()
+        ):
             return None
         before = set(self.found)
         pilot = self._pursue(self._faults(), COARSE)
@@ -122,13 +125,15 @@ class Inquiry:
                 accepted += [name for name in better if better[name] != self.found.get(name)]
             elif BadViews in suspects:
                 stray = BadViews.stray(pilot, self.facts, self.found.get("bad-views"))
-                if stray:  # a smooth pilot also misses views along which the sample's detail lines up
+                if (
+                    stray
+                ):  # a smooth pilot also misses views along which the sample's detail lines up
                     sharp = pilot.again(self.problem(), _SHARP)
                     stray = BadViews.stray(sharp, self.facts, self.found.get("bad-views"))
                 better = stray and with_finding(self.found, stray)
             if better is None:
                 break
-            self.found = self._settled(better, Pilot.run(self.problem(better), side), _MOST_ROUNDS)
+            self.found = self._settled(better, Pilot.run(self.problem(better), side))
             pilot = Pilot.run(self.problem(), side)
         # What was believed first may have been standing in for what was found later.
         for name in dict.fromkeys(accepted) if len(self.found) > 1 and side == COARSE else ():
@@ -147,22 +152,23 @@ class Inquiry:
                 found = with_finding(self.found, finding)
                 trial = pilot.again(self.problem(found))
                 self.progress()
-                DEBUG.append((fault.name, round((pilot.objective - trial.objective) / pilot.f0, 3)))
                 if _is_clearly_better(trial, pilot) and finding.is_borne_out(trial):
                     trials.append((trial.objective, found))
         return min(trials, key=lambda trial: trial[0])[1] if trials else None
 
-    def _settled(self, found: Calibration, pilot: Pilot, rounds: int) -> Calibration:
+    def _settled(self, found: Calibration, pilot: Pilot) -> Calibration:
         """Refine each view's numbers and the pilot in turns, with momentum."""
         moves: dict[str, np.ndarray] = {}
-        for k in range(rounds):
+        for _ in range(_MOST_ROUNDS):
             changes = [0.0]
             for finding in found.values():
                 if not isinstance(finding, OfEachView) or not finding.values:
                     continue
                 problem, correction = pilot.problem, finding.correction(pilot)
                 last = moves.get(finding.name, 0 * correction)
-                values = finding.own(problem) + correction + _MOMENTUM * last * (last @ correction > 0)
+                values = (
+                    finding.own(problem) + correction + _MOMENTUM * last * (last @ correction > 0)
+                )
                 found = with_finding(found, moved := finding.at(values, problem, self.facts))
                 moves[finding.name] = moved.own(problem) - finding.own(problem)
                 changes.append(math.sqrt(np.mean(moves[finding.name] ** 2)) / finding.least(pilot))
@@ -172,7 +178,6 @@ class Inquiry:
                 break
             pilot = pilot.onward(self.problem(found))
             self.progress()
-        DEBUG.append(k)
         return found
 
 

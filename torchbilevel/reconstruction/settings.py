@@ -92,5 +92,7 @@ def updated(settings: S, **changes: Any) -> S:
 
 def overruled(table: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Stored settings with a user's changes. Findings do not outlast what they were made with."""
-    stale = any(table.get(key) != changes[key] for key in ("calibrate", "photons") if key in changes)
+    stale = any(
+        table.get(key) != changes[key] for key in ("calibrate", "photons") if key in changes
+    )
     return table | ({"findings": None} if stale else {}) | changes

@@ -141,7 +141,11 @@ class Moved:
         across = torch.arange(bins, dtype=torch.float64, device="cpu") - (bins - 1) / 2
         cos, sin, down = math.cos(self.turn), math.sin(self.turn), slice_ - middle
         # First where the slice's line crosses each column, and then along that line.
-        places = middle + (down - across * sin) / cos if self.turn else torch.full_like(across[:1], slice_)
+        places = (
+            middle + (down - across * sin) / cos
+            if self.turn
+            else torch.full_like(across[:1], slice_)
+        )
         line = _cubic(rows, 0, (places + lifts[:, None])[None], first, least)[0]
         if not self.turn:
             return line

@@ -63,10 +63,20 @@ def survey(
         rows = [rows[i] for i in row_shifts.informative(source, center.MOST_SLICES)]
     sinograms, weights = source.read(rows)
     if request.finds_center and not sinograms.any():
-        raise ValueError("The scan shows nothing after correction. Check --flats, --darks and --kind.")
+        raise ValueError(
+            "The scan shows nothing after correction. Check --flats, --darks and --kind."
+        )
     sample = Problem(sinograms, source.geometry, request.prior, request.constraint, weights)
-    facts = Facts(sample.geometry.views, not request.center_is_given, request.from_counts, given.photons, request.view_numbers)
-    inquiry = Inquiry(sample, facts, kinds, source.centered if request.finds_center else None, progress, found)
+    facts = Facts(
+        sample.geometry.views,
+        not request.center_is_given,
+        request.from_counts,
+        given.photons,
+        request.view_numbers,
+    )
+    inquiry = Inquiry(
+        sample, facts, kinds, source.centered if request.finds_center else None, progress, found
+    )
     inquiry.glance(against_center=False)
     inquiry.locate()
     inquiry.glance(against_center=True)
@@ -84,10 +94,16 @@ def survey(
     if pilot and pilot.factor > 1 and given.method != "fbp":
         middle = [len(rows) // 2]
         one = problem.slices(middle)
-        pilot = Pilot.of(one, settings, searched.image[middle]) if searched else Pilot.run(one, one.geometry.bins)
+        pilot = (
+            Pilot.of(one, settings, searched.image[middle])
+            if searched
+            else Pilot.run(one, one.geometry.bins)
+        )
         if inquiry.suspects_shifts(pilot):
             inquiry.examine_finely()
-            problem, settings, searched = decided() if "shifts" in inquiry.found else (problem, settings, searched)
+            problem, settings, searched = (
+                decided() if "shifts" in inquiry.found else (problem, settings, searched)
+            )
 
     doubts = [inquiry.centering and center.doubts(inquiry.centering, problem.sinograms)]
     if pilot and not request.finds_center and abs(shifts.common_shift(pilot)) > _SUSPECT_CENTER:
@@ -114,7 +130,11 @@ def _wrong_center(problem: Problem) -> str | None:
     if not abs(found.center - center_used) > _WRONG_CENTER + 3 * found.error:
         return None
     pilot = Pilot.run(problem, geometry.bins)
-    moved = pilot.again(problem.replace(geometry=geometry.replace(center=geometry.center + found.center - center_used)))
+    moved = pilot.again(
+        problem.replace(
+            geometry=geometry.replace(center=geometry.center + found.center - center_used)
+        )
+    )
     if moved.objective > pilot.objective - pilot.f0 / 20:
         return None
     return (

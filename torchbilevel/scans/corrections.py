@@ -76,9 +76,13 @@ def shadows(dark: np.ndarray, dead: np.ndarray) -> np.ndarray:
     moving = dark & ~shuttered & ~dead & ~(dark | shuttered).all(0)
     if not moving.any():
         return dark & shuttered
-    neighbours = scipy.ndimage.convolve(moving.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant")
+    neighbours = scipy.ndimage.convolve(
+        moving.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant"
+    )
     along_bins = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]], bool)
-    return dark & shuttered | scipy.ndimage.binary_propagation(moving & (neighbours > 1), along_bins, dark)
+    return dark & shuttered | scipy.ndimage.binary_propagation(
+        moving & (neighbours > 1), along_bins, dark
+    )
 
 
 def stuck_bins(readings: np.ndarray) -> np.ndarray:
@@ -126,7 +130,9 @@ def remove_zingers(transmissions: np.ndarray) -> np.ndarray:
         in_view = np.median(padded[views[:, None] + 1, bins[:, None] + np.arange(5)], 1)
         usual, own = np.maximum(in_view, in_time[views, bins]), values[views, bins]
         noise = _deviation(np.diff(values[:: 1 + values.size // _NOISE_SAMPLE], 2)) / math.sqrt(6)
-        result[views, bins] = np.where(own - usual > np.maximum(8 * noise, 0.1 * usual), in_view, own)
+        result[views, bins] = np.where(
+            own - usual > np.maximum(8 * noise, 0.1 * usual), in_view, own
+        )
     return result
 
 

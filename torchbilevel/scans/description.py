@@ -98,8 +98,8 @@ def disagreements(scan: Recording) -> Iterator[str]:
             if apart.max() > _DISAGREEMENT / (2 if role == "darks" or len(patches) == 2 else 1):
                 yield (
                     f"The {role} disagree among themselves: number {numbers[apart.argmax()]} "
-                    f"differs from the others by up to {apart.max():.0%} of the beam. Likely causes "
-                    f"are {causes[role]}. Give the good ones with --{role}."
+                    f"differs from the others by up to {apart.max():.0%} of the beam. Likely "
+                    f"causes are {causes[role]}. Give the good ones with --{role}."
                 )
 
 

@@ -104,7 +104,7 @@ class Frames:
         return chosen
 
     def transposed(self) -> Self:
-        """With slices and bins swapped. A slice is then a column, for which all of a frame is read."""
+        """With slices and bins swapped. A slice is then a column, which takes a whole frame."""
         swapped, other = copy.copy(self), {"slices": "bins", "bins": "slices", "views": "views"}
         sizes = zip(self.axes, self.stored.shape, self.stored.block or (1,) * 3, strict=False)
         block = tuple(least if axis == "views" else size for axis, size, least in sizes)

@@ -53,7 +53,9 @@ def frames(scan: Recording) -> np.ndarray:
     for sinogram, start in zip(result, starts, strict=True):
         block = []
         for i in range(start, start + scan.height):
-            values = _normalized(scan, raw[:, i], [f[i] for f in flats], 0.0 if darks is None else darks[i])
+            values = _normalized(
+                scan, raw[:, i], [f[i] for f in flats], 0.0 if darks is None else darks[i]
+            )
             block.append(corrections.repair(values, blank=float(_has_intensities(scan))))
         sinogram[:] = _finished(plain, np.stack(block), False)
     return result
@@ -68,12 +70,16 @@ def _finished(scan: Recording, block: np.ndarray, unlit: bool) -> np.ndarray:
     options, factor = scan.options, scan.options.binning
     (height, views, bins), sinogram = block.shape, block[0]
     if factor > 1:
-        sinogram = block[..., : bins // factor * factor].reshape(height, views, -1, factor).mean((0, 3))
+        sinogram = (
+            block[..., : bins // factor * factor].reshape(height, views, -1, factor).mean((0, 3))
+        )
     dark = sinogram <= 0 if unlit and _has_intensities(scan) else None
     if _has_intensities(scan):
         sinogram = -np.log(sinogram.clip(min=np.finfo(np.float32).tiny))
     if options.stripes in ("light", "strong"):
-        sinogram = sinogram if dark is None else corrections.repair(np.where(dark, np.nan, sinogram))
+        sinogram = (
+            sinogram if dark is None else corrections.repair(np.where(dark, np.nan, sinogram))
+        )
         sinogram = corrections.remove_stripes(sinogram, strong=options.stripes == "strong")
     return sinogram if dark is None or not dark.any() else np.where(dark, np.inf, sinogram)
 
@@ -86,7 +92,9 @@ def _retrieved(
     near = sorted({row + i for row in rows for i in range(-reach, reach + 1)})
 
     def continued() -> Iterator[tuple[int, np.ndarray]]:  # the outer rows go on unchanged
-        for row, values in _repaired(scan, [r for r in near if 0 <= r <= last], counted, repairs, unlit):
+        for row, values in _repaired(
+            scan, [r for r in near if 0 <= r <= last], counted, repairs, unlit
+        ):
             yield from ((r, values) for r in near if min(max(r, 0), last) == row)
 
     return zip(rows, corrections.paganin(continued(), rows, length), strict=True)

@@ -37,7 +37,9 @@ def opened(path: Path, options: ScanOptions, resources: contextlib.ExitStack) ->
     notes = [note for note in found.notes if not _is_overruled(note, options)]
     numbers = np.arange(views)
     places = (numbers + 0.5) / views
-    whole = Recording(path, found.format, resolved, notes, frames, flats, darks, angles, places, numbers)
+    whole = Recording(
+        path, found.format, resolved, notes, frames, flats, darks, angles, places, numbers
+    )
     return whole.views(chosen)
 
 
@@ -61,7 +63,12 @@ def _references(
 
 
 def _resolved(
-    found: Contents, frames: Frames, has_flats: bool, has_darks: bool, options: ScanOptions, path: Path
+    found: Contents,
+    frames: Frames,
+    has_flats: bool,
+    has_darks: bool,
+    options: ScanOptions,
+    path: Path,
 ) -> ScanOptions:
     notes = found.notes
     kind = options.kind or ("counts" if has_flats or has_darks else inference.kind(frames, notes))
@@ -86,7 +93,9 @@ def _lengths(found: Contents, options: ScanOptions) -> dict[str, Any]:
         lengths = {"unit": "mm"} | found.lengths
         if options.unit is None:
             found.notes.append(f"Lengths are taken to be in {lengths['unit']} (--unit).")
-    elif options.unit not in (None, lengths["unit"]) or (options.source_to_axis and not found.lengths):
+    elif options.unit not in (None, lengths["unit"]) or (
+        options.source_to_axis and not found.lengths
+    ):
         raise ValueError("--unit and the distances of a fan beam need --bin-size as well.")
     elif found.lengths:
         stored = ", ".join(f"{key} = {value}" for key, value in found.lengths.items())
@@ -96,5 +105,7 @@ def _lengths(found: Contents, options: ScanOptions) -> dict[str, Any]:
 
 def _is_overruled(note: str, options: ScanOptions) -> bool:
     """Whether a reader's note is about something that the user gave instead."""
-    flags = [f"--{key.replace('_', '-')}" for key in (*_REFERENCES, "angles") if getattr(options, key)]
+    flags = [
+        f"--{key.replace('_', '-')}" for key in (*_REFERENCES, "angles") if getattr(options, key)
+    ]
     return note.endswith(tuple(end for flag in flags for end in (f"({flag}).", f"{flag}.")))

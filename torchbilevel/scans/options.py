@@ -44,7 +44,9 @@ class ScanOptions(Options):
     )
     kind: Kind | None = Field(default=None, description="What the stored numbers are.")
     air_bins: int | None = Field(
-        default=None, ge=1, description="How many bins at each edge see only air, and so set each view's level."
+        default=None,
+        ge=1,
+        description="How many bins at each edge see only air, and so set each view's level.",
     )
 
     bin_size: float | None = Field(
@@ -68,7 +70,8 @@ class ScanOptions(Options):
         default=True, description="Replace isolated bright pixels in intensities."
     )
     stripes: Literal["none", "light", "strong"] | None = Field(
-        default=None, description="Filter stripes by Vo's methods, or not at all, in place of the calibration."
+        default=None,
+        description="Filter stripes by Vo's methods, or not at all, in place of the calibration.",
     )
     paganin: float = Field(
         default=0.0,

@@ -92,7 +92,9 @@ class Recording:
         rows = sorted(near.intersection(range(self.shape[1])))
         with tempfile.TemporaryFile(dir=folder) as file:  # nameless, so no kill leaves it behind
             yield self._with_each_stack(
-                lambda stack: staging.staged(stack, rows, file) if stack.block_shape[1] > 1 else stack
+                lambda stack: (
+                    staging.staged(stack, rows, file) if stack.block_shape[1] > 1 else stack
+                )
             )
 
     def fingerprint(self) -> str:

@@ -86,7 +86,9 @@ def load(path: Path) -> tuple[Config, Record | None]:
     return Config.checked(anchored(table, path.parent), path), record
 
 
-def _from_first_format(table: dict[str, Any], record: Record | None) -> tuple[dict[str, Any], Record | None]:
+def _from_first_format(
+    table: dict[str, Any], record: Record | None
+) -> tuple[dict[str, Any], Record | None]:
     """What was then a default, or the only way, is now chosen if it is not given."""
     implied = FIRST_FORMAT | {"constraint": "non-negative", "stripes": "none", "prior": "tv"}
     chosen = [key for key, value in implied.items() if table.get(key, value) == value]
@@ -145,5 +147,7 @@ def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
         new, old = getattr(wanted, key), getattr(stored, key)
         if new != old and not (new is None and key in record.chosen):
             was, now = ("automatic" if value is None else repr(value) for value in (old, new))
-            found.append("the findings differ" if key == "findings" else f"{key} was {was} and is now {now}")
+            found.append(
+                "the findings differ" if key == "findings" else f"{key} was {was} and is now {now}"
+            )
     return sorted(found)

@@ -27,7 +27,10 @@ class Folder:
 
     def check_apart(self, inputs: Iterable[Path]) -> None:
         """Refuse inputs that writing here would change."""
-        own = [p.resolve() for p in (self.preview, self.report, self.slices, self.volume, self.tensorboard)]
+        own = [
+            p.resolve()
+            for p in (self.preview, self.report, self.slices, self.volume, self.tensorboard)
+        ]
         for path in inputs:
             if path.resolve() == self.path.resolve() or any(
                 map(path.resolve().is_relative_to, own)
@@ -83,7 +86,13 @@ class Folder:
 
     def _results(self) -> list[Path]:
         board = [*self.tensorboard.glob("events.out.tfevents.*"), self.tensorboard / "history.csv"]
-        paths = [self.preview, self.report, self.volume, *sorted(self.slices.glob("slice_*.tif")), *board]
+        paths = [
+            self.preview,
+            self.report,
+            self.volume,
+            *sorted(self.slices.glob("slice_*.tif")),
+            *board,
+        ]
         return [path for path in paths if path.exists()]
 
     def _refusal(self, content: str) -> FileExistsError:

@@ -73,11 +73,19 @@ def _may_lie_across(scan: Recording) -> bool:
 
 def _as_meant(scan: Recording, config: Config) -> tuple[Recording, Config]:
     """In format 1, ``air_bins`` served only in the place of flats."""
-    if config.format_version > 1 or not config.air_bins or (config.kind == "counts" and not scan.flats):
+    if (
+        config.format_version > 1
+        or not config.air_bins
+        or (config.kind == "counts" and not scan.flats)
+    ):
         return scan, config
-    warnings.warn("Settings of format 1 use air_bins only where counts have no flats.", stacklevel=2)
+    warnings.warn(
+        "Settings of format 1 use air_bins only where counts have no flats.", stacklevel=2
+    )
     unset = {"air_bins": None}
-    return scan.replace(options=scan.options.model_copy(update=unset)), config.model_copy(update=unset)
+    return scan.replace(options=scan.options.model_copy(update=unset)), config.model_copy(
+        update=unset
+    )
 
 
 def _begin(
@@ -96,7 +104,9 @@ def _begin(
     rows = plan.rows(scan, earlier[0]) if earlier else []
     # An interrupted run goes on even with --overwrite, so that its own command loses nothing.
     if earlier is not None and (not overwrite or folder.missing(rows)):
-        reporter.say(f"{len(rows) - len(folder.missing(rows))} of {len(rows)} slices are already done.")
+        reporter.say(
+            f"{len(rows) - len(folder.missing(rows))} of {len(rows)} slices are already done."
+        )
         resolved = earlier[0].model_copy(update=config.model_dump(include={*MACHINE_KEYS, "hdf5"}))
         record = earlier[1]
     else:
@@ -119,11 +129,15 @@ def _begin(
     found = calibrations.sentences(calibrations.restored(resolved.findings), "--calibrate no-{}")
     shown = {"center", "method", "weight", "iterations", "margin"}
     facts = resolved.model_dump(include=shown, exclude_none=True)
-    reporter.say("\n".join([*(description.text({"found": one}) for one in found), description.text(facts)]))
+    reporter.say(
+        "\n".join([*(description.text({"found": one}) for one in found), description.text(facts)])
+    )
     return resolved, record
 
 
-def _finish(scan: Recording, folder: Folder, config: Config, rows: list[int], changed: bool) -> None:
+def _finish(
+    scan: Recording, folder: Folder, config: Config, rows: list[int], changed: bool
+) -> None:
     assert config.unit is not None
     if lost := folder.missing(rows):
         raise RuntimeError(
@@ -139,7 +153,9 @@ def _finish(scan: Recording, folder: Folder, config: Config, rows: list[int], ch
         writers.write_volume(folder.volume, paths, rows, (spacing, pixel, pixel), config.unit)
 
 
-def _summarise(tallies: list[Tally], folder: Folder, config: Config, count: int, reporter: Reporter) -> None:
+def _summarise(
+    tallies: list[Tally], folder: Folder, config: Config, count: int, reporter: Reporter
+) -> None:
     if repairs := sum((tally.repairs for tally in tallies), collections.Counter[str]()):
         reporter.say(description.repairs(repairs))
     if repairs["shadow"] and config.calibrate == "auto":

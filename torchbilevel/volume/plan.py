@@ -72,7 +72,11 @@ def check(scan: Recording, config: Config) -> None:
 
 
 def resolve(
-    scan: Recording, config: Config, scratch: Path, device: torch.device, progress: Callable[[], object]
+    scan: Recording,
+    config: Config,
+    scratch: Path,
+    device: torch.device,
+    progress: Callable[[], object],
 ) -> tuple[Config, Survey]:
     """Fill in what is open. ``slices`` has no say, so that a trial slice is the volume's own."""
     for sentence in diagnosis.idle_options(config.method, config.data_term, config.given):
@@ -98,8 +102,15 @@ def resolve(
 
 
 def _overruled(config: Config) -> dict[str, str]:
-    options = {"constraint": "negative", "stripes": "stripes", "center": "orientation", "axes": "orientation"}
-    overruled = {fault: f"--{key}" for key, fault in options.items() if config.given.get(key) is not None}
+    options = {
+        "constraint": "negative",
+        "stripes": "stripes",
+        "center": "orientation",
+        "axes": "orientation",
+    }
+    overruled = {
+        fault: f"--{key}" for key, fault in options.items() if config.given.get(key) is not None
+    }
     return overruled | ({"erratic-bins": "--stripes"} if "stripes" in overruled else {})
 
 

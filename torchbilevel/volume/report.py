@@ -34,7 +34,9 @@ class Slice(NamedTuple):
     residual: Tensor
 
 
-def write(folder: Folder, name: str, shown: Slice, found: Calibration, config: Config, record: Record) -> None:
+def write(
+    folder: Folder, name: str, shown: Slice, found: Calibration, config: Config, record: Record
+) -> None:
     lines = _lines(found, config)
     small = bool(record.weights) + len(found)
     heights = [_IMAGE, _SINOGRAM, *[_PLOT] * math.ceil(small / _COLUMNS), _LINE * (len(lines) + 1)]
@@ -61,8 +63,12 @@ def write(folder: Folder, name: str, shown: Slice, found: Calibration, config: C
 
 def _lines(found: Calibration, config: Config) -> list[str]:
     keys = ("method", "center", "weight", "iterations", "margin", "operator", "scheme")
-    settings = ", ".join(f"{key} {value}" for key in keys if (value := getattr(config, key)) is not None)
-    nothing = "The scan was not calibrated." if config.calibrate == "none" else "No fault was found."
+    settings = ", ".join(
+        f"{key} {value}" for key in keys if (value := getattr(config, key)) is not None
+    )
+    nothing = (
+        "The scan was not calibrated." if config.calibrate == "none" else "No fault was found."
+    )
     sentences = calibrations.sentences(found, "--calibrate no-{}") or [nothing]
     if "stripes" in found and found["stripes"].sentence() is None:
         sentences.append("Stripes as faint as the noise of a few flats are fitted with the image.")
@@ -86,7 +92,9 @@ def _draw_sinograms(figure: Any, shown: Slice) -> None:
     reach = 4 * measures.root_mean_square(shown.residual) or 1.0
     drawn = (
         _show(left, sinogram, "sinogram", cmap="gray", vmin=low, vmax=high, aspect="auto"),
-        _show(right, shown.residual, "residual", cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto"),
+        _show(
+            right, shown.residual, "residual", cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto"
+        ),
     )
     for axes, image in zip((left, right), drawn, strict=True):
         axes.set(xlabel="bin", ylabel="view")

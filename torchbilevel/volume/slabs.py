@@ -45,7 +45,7 @@ class Worker:
         size = plan.slab_size(frames, self.config, self.device, ranks_here)
         for scan, slab in self._slabs(frames, rows, size, ranks):
             problem = plan.problem(self._frames(scan), slab, self.config)
-            # A slice's weights set its stepsize, and the Fourier projector gains nothing by a batch.
+            # A slice's weights set its stepsize, and FFTs gain nothing by a batch.
             alone = "photons" in (self.config.findings or {})
             batch = 1 if alone or self.config.operator == "fourier" else size
             for first in range(0, len(slab), batch):
@@ -56,16 +56,20 @@ class Worker:
         """``scan`` is already oriented."""
         source = plan.source(scan, self.config, self.device)
         found = calibrations.without(calibrations.restored(self.config.findings), "orientation")
-        return calibrations.mended_source(found, dataclasses.replace(source, repairs=self.tally.repairs))
+        return calibrations.mended_source(
+            found, dataclasses.replace(source, repairs=self.tally.repairs)
+        )
 
     def _slabs(
         self, frames: sources.Source, rows: Sequence[int], size: int, ranks: int
     ) -> Iterator[tuple[Recording, Sequence[int]]]:
-        """Compressed frames are decoded to a scratch file, as many slabs at once as fit the disk."""
+        """Compressed frames go to a scratch file, decoded, as many slabs at once as fit the disk."""
         scan, (views, _, bins) = self.scan, self.scan.shape
         slab_bytes = size * scan.height * views * bins * scan.frames.stored.dtype.itemsize
         while rows:
-            count = size * max(1, shutil.disk_usage(self.folder.path).free // (4 * ranks * slab_bytes))
+            count = size * max(
+                1, shutil.disk_usage(self.folder.path).free // (4 * ranks * slab_bytes)
+            )
             portion, rows = rows[:count], rows[count:]
             staged = scan.staged(sources.needed_rows(frames, portion), self.folder.path)
             with staged if len(portion) > 1 else contextlib.nullcontext(scan) as ready:
@@ -82,10 +86,14 @@ class Worker:
             if not pictures.has_board(folder):
                 pictures.write_board(folder, solution, config.method)
             i = rows.index(self.shown)
-            shown = report.Slice(self.shown, seen.slices([i]), solution.image[i], solution.residual[i])
+            shown = report.Slice(
+                self.shown, seen.slices([i]), solution.image[i], solution.residual[i]
+            )
             report.write(folder, self.scan.path.name, shown, found, config, self.record)
         for row, image in zip(rows, solution.image.cpu().numpy(), strict=True):
-            writers.write_slice(folder.slice_path(row), image, seen.geometry.pixel_size, config.unit)
+            writers.write_slice(
+                folder.slice_path(row), image, seen.geometry.pixel_size, config.unit
+            )
         self.tally.misfit += solution.misfit
         if solution.stop_reason == "direct":
             self.advance(len(rows))

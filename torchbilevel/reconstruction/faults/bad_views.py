@@ -61,11 +61,17 @@ class BadViews(SliceFault):
         return cls._adding(misfits > limit, pilot.problem, facts, known)
 
     @classmethod
-    def _adding(cls, bad: Tensor, problem: Problem, facts: Facts, known: Self | None) -> Self | None:
+    def _adding(
+        cls, bad: Tensor, problem: Problem, facts: Facts, known: Self | None
+    ) -> Self | None:
         if not (views := problem.view_numbers[bad.cpu()].tolist()):
             return None
         views, numbers = sorted(views + (known.views if known else [])), facts.view_numbers
-        return cls(total=facts.views, views=views, numbers=[numbers[v] for v in views] if numbers else views)
+        return cls(
+            total=facts.views,
+            views=views,
+            numbers=[numbers[v] for v in views] if numbers else views,
+        )
 
     def fits(self, source: sources.Source) -> bool:
         return self.total == source.geometry.views
@@ -76,7 +82,9 @@ class BadViews(SliceFault):
 
     def sentence(self) -> str:
         if len(self.views) == 1:
-            return f"View {self.numbers[0]} is dark, blank or at odds with the others, and is left out"
+            return (
+                f"View {self.numbers[0]} is dark, blank or at odds with the others, and is left out"
+            )
         return (
             f"Views {_text.runs(self.numbers)} ({len(self.views)} of {self.total}) are dark, blank "
             "or at odds with the others, and are left out"

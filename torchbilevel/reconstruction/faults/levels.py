@@ -62,7 +62,9 @@ class Levels(OfEachView):
         if weights is None:
             return registration.array(pilot.residual.mean((0, 2)))
         total = weights.sum((0, 2))
-        return registration.array((pilot.residual * weights.sqrt()).sum((0, 2)) / total.where(total > 0, 1))
+        return registration.array(
+            (pilot.residual * weights.sqrt()).sum((0, 2)) / total.where(total > 0, 1)
+        )
 
     def at(self, values: np.ndarray, problem: Problem, facts: Facts) -> Self:
         """A usual view stays as it was. :meth:`anchored` sets what all views share."""
@@ -75,7 +77,9 @@ class Levels(OfEachView):
         """With the air of a problem that this finding has already mended brought to zero."""
         seen = air.level(sources.finite(mended.sinograms))
         digits = _digits(measures.root_mean_square(mended.sinograms))
-        return self.model_copy(update={"air": round(self.air + seen.value, digits)}) if seen else self
+        return (
+            self.model_copy(update={"air": round(self.air + seen.value, digits)}) if seen else self
+        )
 
     def least(self, pilot: Pilot) -> float:
         chance = pilot.noise / math.sqrt(pilot.residual[:, 0].numel())

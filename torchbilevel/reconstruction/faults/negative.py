@@ -43,7 +43,9 @@ class Negative(SliceFault):
         return "Part of the object is below zero, so negative values are allowed"
 
     def draw(self, axes: "Axes", seen: Problem) -> None:
-        values = solver.filtered(seen.replace(sinograms=seen.sinograms.nan_to_num(posinf=0)), Settings(), "hann")
+        values = solver.filtered(
+            seen.replace(sinograms=seen.sinograms.nan_to_num(posinf=0)), Settings(), "hann"
+        )
         axes.hist(values.flatten().cpu().numpy(), 60, log=True)
         axes.axvline(0, color="C3")
         axes.set(xlabel="value by FBP", ylabel="pixels")

@@ -30,7 +30,9 @@ class Orientation(FrameFault):
         upright, across = (
             row_shifts.aligned(row_shifts.masses(f))[2] for f in (frames, frames.transpose(0, 2))
         )
-        noise = measures.deviation(measures.roughness(frames[:: 1 + len(frames) // 32])) / math.sqrt(frames.shape[-1])
+        noise = measures.deviation(
+            measures.roughness(frames[:: 1 + len(frames) // 32])
+        ) / math.sqrt(frames.shape[-1])
         if upright < max(across, 2 * noise):
             return None
         return cls() if _misfit(source) > _CLEARLY * _misfit(source.transposed()) else None

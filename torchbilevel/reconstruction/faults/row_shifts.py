@@ -89,4 +89,8 @@ def aligned(profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
         shifts = np.where(left.std(1) < max(usual.std(), 3 * before), shifts - np.median(shifts), 0)
         moved = registration.shifted((profiles - left.mean(1, keepdims=True))[None], -shifts)[0]
         usual = np.median(moved, 0)
-    return shifts, before, disagreement(registration.shifted(np.broadcast_to(usual, expected.shape), shifts)[0])
+    return (
+        shifts,
+        before,
+        disagreement(registration.shifted(np.broadcast_to(usual, expected.shape), shifts)[0]),
+    )

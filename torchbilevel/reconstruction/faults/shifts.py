@@ -88,6 +88,8 @@ def _by_masses(seen: np.ndarray, problem: Problem) -> np.ndarray | None:
     masses = profiles.sum(1)
     whole = masses.min() > 0 and masses.std() < 0.05 * masses.mean()
     edges = np.abs(profiles[:, [0, -1]]).mean() < 0.05 * profiles.max()
-    if not (whole and edges and isinstance(geometry, ParallelBeam) and air.level(problem.sinograms)):
+    if not (
+        whole and edges and isinstance(geometry, ParallelBeam) and air.level(problem.sinograms)
+    ):
         return None
     return profiles @ np.arange(geometry.bins) / masses - geometry.center - geometry.shifts.numpy()

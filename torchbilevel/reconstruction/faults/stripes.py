@@ -74,11 +74,18 @@ class Stripes(SliceFault):
         round_edges = _round_edges(_lasting_detail(spells), geometry, _ALLOWANCE * least + noise)
         largest = _largest(spells, geometry, least, round_edges)
         # The pixel model's own error must not pass for stripes on data that have no noise.
-        least = measures.noise(problem.replace(sinograms=sinograms)) / scale / math.sqrt(geometry.views)
+        least = (
+            measures.noise(problem.replace(sinograms=sinograms)) / scale / math.sqrt(geometry.views)
+        )
         if not (sure and near > 1.5 * least) and largest < _SURE * least:
             return None
         drift = math.sqrt(max(near**2 - far**2, 0))
-        sizes = {"noise": noise, "size": near, "drift": drift * (drift > near / 4), "largest": largest}
+        sizes = {
+            "noise": noise,
+            "size": near,
+            "drift": drift * (drift > near / 4),
+            "largest": largest,
+        }
         return cls(**{key: measures.rounded(scale * value) for key, value in sizes.items()})
 
     def mend(self, problem: Problem) -> Problem:
@@ -95,7 +102,9 @@ class Stripes(SliceFault):
         """The second is 0 in the bins on which something round casts its edge, and else 1."""
         geometry, profile = problem.geometry, _lasting_detail(problem.sinograms)
         narrow = profile - measures.running_median(profile, max(9, geometry.bins // 64 | 1))
-        free = 1 - _round_edges(profile, geometry, _ROUND * (self._allowance + self.noise)).to(profile.dtype)
+        free = 1 - _round_edges(profile, geometry, _ROUND * (self._allowance + self.noise)).to(
+            profile.dtype
+        )
         limit = self._limit(narrow, geometry, narrow)
         usable = free.bool() | _is_one_sided(narrow.abs(), geometry)
         return narrow.clamp(-limit, limit) * usable, free
@@ -104,7 +113,9 @@ class Stripes(SliceFault):
         """A steady offset for each bin, and a few slow cosines over the views."""
         geometry, weights = problem.geometry, problem.weights
         guess, free = self._guess_and_freedom(problem)
-        drift = free * (_ALLOWANCE * self.drift + (guess.abs() - 2 * self._allowance).relu() * bool(self.drift))
+        drift = free * (
+            _ALLOWANCE * self.drift + (guess.abs() - 2 * self._allowance).relu() * bool(self.drift)
+        )
         fixed = guess.abs() + self._allowance / 2
         count = max(1, min(_WAVES, geometry.views // _VIEWS_IN_SPELL)) if self.drift else 1
         times = (torch.arange(geometry.views, device="cpu") + 0.5) * (math.pi / geometry.views)
@@ -167,7 +178,10 @@ def _shared(spells: Tensor, lags: list[int]) -> tuple[float, bool]:
     products = torch.cat([clipped[:, lag:] * clipped[:, :-lag] for lag in lags], 1)
     # A round edge that the mirror misses by a part of a bin has much in common, but in few bins.
     in_most_bins = float(products.mean(1).median()) / _MEDIAN_SQUARE
-    mean, power = max(min(float(products.mean()), 1.5 * in_most_bins), 0), float(clipped.square().mean())
+    mean, power = (
+        max(min(float(products.mean()), 1.5 * in_most_bins), 0),
+        float(clipped.square().mean()),
+    )
     # Neighbouring and mirrored bins share their noise, so one in four is independent.
     least = max(_SURE / math.sqrt(products.numel() / 4), _SHARED)
     return typical * math.sqrt(mean), mean > least * power
