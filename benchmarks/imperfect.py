@@ -172,7 +172,7 @@ def run(scan, *options):
 
 
 def error(scan, images):
-    """Of slices by their rows. Metal, and what lies within a fortieth of the slice of it, is not judged."""
+    """Of slices by their rows. Metal and the few pixels round it are not judged."""
     judged = 1
     if scan.extra == PINS:
         pins = scan.truth(0) > 20 / scan.bins
@@ -184,7 +184,7 @@ def error(scan, images):
 
 
 def reference(scan, name, run=run):
-    """The same scan without the fault. For a negative object, that is with the constraint lifted."""
+    """The same scan without the fault. A negative object is given its own option instead."""
     fault, shared, kind = FAULTS[name]
     if kind == "negative":
         return run(scan.replace(**fault), "--constraint", "none")

@@ -37,18 +37,35 @@ def write_scan(path, slices, views, bins):
         options = {"chunks": (1, slices, bins), **hdf5plugin.Bitshuffle()}
         data = file.create_dataset("exchange/data", (views, slices, bins), "u2", **options)
         for view, values in enumerate(transmissions):
-            data[view] = random.poisson(5000 * values, (slices, bins))
+            means = 5000 * values  # so many photons are as good as normal, and quicker to draw
+            data[view] = means + np.sqrt(means) * random.standard_normal((slices, bins), np.float32)
         file["exchange/data_white"] = np.full((1, slices, bins), 5000, "u2")
         file["exchange/theta"] = spread(views).rad2deg()
 
 
-def reconstruct(slices, views, bins):
+def command(arguments, folder):
+    """Run it, and write down how long its solves took. Choosing the settings is not among them."""
+    from torchbilevel.cli import main
+    from torchbilevel.volume import slabs
+
+    times, solve = [], slabs.solve
+
+    def timed_solve(*arguments, **options):
+        result, time = timed(lambda: solve(*arguments, **options))
+        times.append(time)
+        return result
+
+    slabs.solve = timed_solve
+    main(arguments, standalone_mode=False)
+    Path(folder, "solving").write_text(str(sum(times)))
+
+
+def reconstruct(slices, views, bins, *options):
     with tempfile.TemporaryDirectory() as folder:
         write_scan(f"{folder}/scan.h5", slices, views, bins)
-        arguments = ["reconstruct", f"{folder}/scan.h5", "-o", f"{folder}/out"]
-        time, peak = in_own_process(
-            f"from torchbilevel.cli import main\nmain({arguments}, standalone_mode=False)"
-        )
+        arguments = ["reconstruct", f"{folder}/scan.h5", "-o", f"{folder}/out", *options]
+        time, peak = in_own_process(f"command({arguments}, {folder!r})")
+        solving = float(Path(folder, "solving").read_text())
         planned, last = (
             Path(folder, "out", name).stat().st_mtime for name in ("settings.toml", "preview.png")
         )
@@ -56,6 +73,7 @@ def reconstruct(slices, views, bins):
         f"{slices} slices of {bins}², {views} views",
         f"{time:.0f} s",
         f"{(last - planned) / slices:.2f} s",
+        f"{1 - solving / time:.0%}",
         f"{peak:.2f} GB",
     )
 
@@ -78,9 +96,14 @@ def train_once(iterations, checkpoint):
 
 def main():
     heading(
-        "Volumes", "scan", "whole command", "each slice, once settings are chosen", "peak memory"
+        "Volumes",
+        "scan",
+        "whole command",
+        "each slice, once settings are chosen",
+        "outside the solve",
+        "peak memory",
     )
-    for size in ((50, 60, 256), (500, 60, 256), (16, 200, 2048)):
+    for size in ((50, 60, 256), (500, 60, 256), (64, 1800, 2048, "--memory", "2")):
         reconstruct(*size)
     heading(
         "Images stored for the backward pass of unrolled FIBA-TV",

@@ -174,7 +174,7 @@ def test_kinds_are_chosen_by_name():
         warnings.simplefilter("ignore")
         found = [
             list(tb.reconstruct(sinogram, GEOMETRY, calibrate=kinds).calibration)
-            for kinds in ("none", ["levels"], "no-shifts")
+            for kinds in ("none", ["levels"], "no-shifts,no-bad-views")
         ]
     assert found == [[], ["levels"], ["levels"]]
     with pytest.raises(ValueError, match="Did you mean 'stripes'"):

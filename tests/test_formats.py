@@ -1,5 +1,6 @@
 """One scan in every format. A new reader gets its tests by joining WRITERS."""
 
+import collections
 import pickle
 
 import h5py
@@ -13,6 +14,7 @@ from helpers import raw_scan, write_exchange
 from oracles import relative_error
 
 import torchbilevel as tb
+from torchbilevel.scans import integrals
 
 RAW, INTEGRALS = raw_scan(slices=3, views=12, bins=20, photons=50000)
 DATA, FLATS, DARKS, THETA = RAW.values()
@@ -114,8 +116,9 @@ def test_every_format_gives_the_same_line_integrals(tmp_path, name):
         assert relative_error(scan.sinograms(), expected) < 1e-5
         assert torch.equal(scan.sinograms([2, 0]), scan.sinograms()[[2, 0]])
         np.testing.assert_allclose(scan.angles.rad2deg(), THETA, atol=1e-9)
-        with scan._staged([0, 2], tmp_path):
-            assert relative_error(scan.sinograms([2, 0]), expected[[2, 0]]) < 1e-5
+        with scan._recording.staged([0, 2], tmp_path) as staged:
+            read = integrals.sinograms(staged, [2, 0], collections.Counter())
+            assert relative_error(read, expected[[2, 0]]) < 1e-5
     assert relative_error(expected, INTEGRALS.swapaxes(0, 1)) < 0.03
 
 

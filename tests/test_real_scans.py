@@ -26,7 +26,7 @@ def test_tooth(scans, tmp_path):
 def test_tiff_stack(scans, tmp_path):
     center, misfit, _ = run(tmp_path, scans / "dls-tiff-stack", "--slices", "100:104")
     assert center == pytest.approx(85.8, abs=0.25)
-    assert misfit < 3
+    assert misfit < 3.5  # of the data less their air, which reads 0.39
 
 
 def test_neutron_sinogram(scans, tmp_path):

@@ -110,8 +110,8 @@ def test_huber_beats_least_squares_on_outliers():
     sinogram, geometry, truth = head(256, 48)
     spoilt = with_outliers(sinogram)
     plain, robust = (
-        relative_error(tb.reconstruct(spoilt, geometry, data_term=name).image, truth)
-        for name in ("least-squares", "huber")
+        relative_error(tb.reconstruct(spoilt, geometry, **options).image, truth)
+        for options in ({"calibrate": "none"}, {"data_term": "huber"})
     )
     assert robust < 0.13 < plain / 2
 

@@ -241,7 +241,7 @@ def _descend(problem: Problem, start: float, factor: int) -> Estimate:
 
 
 def lowest(objective: Callable[[int], float], allowed: Callable[[int], bool]) -> Estimate | None:
-    """Walk downhill from 0 in whole steps, and end between them. None if it leaves what is allowed."""
+    """Walk downhill from 0 in whole steps, and end between them, unless it goes too far."""
     objective, step = functools.cache(objective), 0
     while (lower := min(step, step - 1, step + 1, key=objective)) != step:
         if not allowed(step := lower):

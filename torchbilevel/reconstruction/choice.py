@@ -9,10 +9,12 @@ from torchbilevel.objectives.denoising import ResumedProx
 from torchbilevel.objectives.priors import Prior
 from torchbilevel.projectors.fourier import cheapest_operator, is_large
 from torchbilevel.reconstruction import margin, measures, search, solver
+from torchbilevel.reconstruction.fit import fittable
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings, updated
 
 _OUTLIER_DEVIATIONS = 3.0
+_DENSE = 1 / 4  # views for a bin: with fewer, FBP is mostly streaks, and a poor start
 
 
 def can_be_fast(settings: Settings, prior: Prior, constraint: Constraint | None) -> bool:
@@ -61,7 +63,8 @@ def choose(
             settings = updated(settings, **{name: find()})
 
     fill("operator", lambda: cheapest_operator(sample.geometry))
-    fast = is_large(sample.geometry) and sample.slowness <= 2
+    dense = sample.geometry.views >= _DENSE * sample.geometry.bins
+    fast = is_large(sample.geometry) and dense and sample.slowness <= 2
     fast = fast and can_be_fast(settings, sample.prior, sample.constraint)
     fill("scheme", lambda: "fast" if fast else "plain")
     if given.method == "fbp" or is_complete(given) or not sample.sinograms.any():
@@ -76,7 +79,7 @@ def choose(
         fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(unweighted, robust=True))
     fill("level", lambda: measures.level(typical))
     fill("margin", lambda: margin.needed_margin(typical))
-    sample = sample.widened(settings.margin or 0)
+    sample = fittable(sample, settings).widened(settings.margin or 0)
     guess = measures.noise_weight(sample, measures.noise(cleaned, robust=robust))
     if settings.weight is None and search.held_back(sample.geometry).any():
         searched = search.best_weight(sample, settings, guess, progress)

@@ -27,6 +27,11 @@ def projector(geometry: Geometry, settings: Settings) -> Projector:
     return (FourierProjector if settings.operator == "fourier" else RayProjector)(geometry)
 
 
+def fittable(problem: Problem, settings: Settings) -> Problem:
+    """Nuisances are fitted by least squares, which outliers would mislead. Then guesses serve."""
+    return problem if settings.data_term == "least-squares" else problem.cleaned()
+
+
 def cutoff(geometry: Geometry, settings: Settings) -> float:
     """How many cosines across the detector are damped, at the longest step."""
     # Damping shifts the solution a little, and few views need little of it.

@@ -26,7 +26,7 @@ _SMOOTHNESS = 2.0  # a smooth image leaves more of a fault in the residual
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:
-    """``problem`` has bins ``factor`` times as large as the scan's, and any margin that it needs."""
+    """``problem`` has bins ``factor`` times as large as the scan's, and any margin it needs."""
 
     problem: Problem
     factor: int

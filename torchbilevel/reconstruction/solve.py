@@ -14,7 +14,7 @@ from torchbilevel.monitoring.history import History
 from torchbilevel.objectives.constraints import project
 from torchbilevel.reconstruction import solver
 from torchbilevel.reconstruction.diagnosis import Misfit
-from torchbilevel.reconstruction.fit import Fit
+from torchbilevel.reconstruction.fit import Fit, fittable
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.result import StopReason
 from torchbilevel.reconstruction.settings import Settings
@@ -48,6 +48,7 @@ def solve(
     callback: Callback | None = None,
 ) -> Solution:
     margin, rows = settings.margin or 0, list[dict[str, Any]]()
+    problem = fittable(problem, settings)
     wide = problem.widened(margin)
     x = wide.blank()
     inner = x[..., margin : x.shape[-2] - margin, margin : x.shape[-1] - margin]

@@ -63,7 +63,7 @@ class Worker:
     def _slabs(
         self, frames: sources.Source, rows: Sequence[int], size: int, ranks: int
     ) -> Iterator[tuple[Recording, Sequence[int]]]:
-        """Compressed frames go to a scratch file, decoded, as many slabs at once as fit the disk."""
+        """Compressed frames are decoded to a scratch file, as many slabs as fit the disk."""
         scan, (views, _, bins) = self.scan, self.scan.shape
         slab_bytes = size * scan.height * views * bins * scan.frames.stored.dtype.itemsize
         while rows:

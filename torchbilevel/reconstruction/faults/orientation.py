@@ -23,7 +23,7 @@ class Orientation(FrameFault):
 
     @classmethod
     def measure(cls, source: sources.Source) -> Self | None:
-        """The frames' profile along the axis is steady. If the other is steadier, both are tried."""
+        """The profile along the axis is steady. If the other is steadier, both ways are tried."""
         if min(len(source.starts), source.geometry.bins) < 2 * row_shifts.LEAST_ROWS:
             return None
         frames = row_shifts.glimpse(source)

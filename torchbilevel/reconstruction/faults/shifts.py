@@ -74,7 +74,7 @@ def _seen_and_expected(pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unexplained(shifts: np.ndarray, problem: Problem, *, keep_mean: bool = False) -> np.ndarray:
-    """Less a cos θ + b sin θ, which only moves the object, and a constant, which is the centre's."""
+    """Less a cos θ + b sin θ, which only moves the object, and a constant: the centre."""
     angles = problem.geometry.angles.numpy()
     basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
     factors = np.linalg.lstsq(basis, shifts, rcond=1e-3)[0]

@@ -138,7 +138,7 @@ class Stripes(SliceFault):
         return offsets
 
     def _limit(self, offsets: Tensor, geometry: Geometry, guess: Tensor) -> Tensor:
-        """Where the detector has no other side, the guess stands in for the two sides' difference."""
+        """Where a bin has no counterpart, the guess stands in for the two sides' difference."""
         odd = (offsets - _mirrored(offsets, geometry.center)).abs()
         return odd.where(_has_mirror(geometry).to(odd.device), 2 * guess.abs()) + self._allowance
 
