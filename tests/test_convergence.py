@@ -89,6 +89,9 @@ def test_a_bilevel_method_nears_the_optimum_and_its_twin_does_not(method):
 
 def certified(method, epsilon0, epsilon1):
     data, x = start(tb.L1 if method == "IIBA" else tb.LeastSquares)
+    x.data += torch.tensor(
+        TRUTH + 0.6 * (np.indices((8, 8)).sum(0) % 2)
+    )  # rough, so f1 starts high
     options = {"epsilon0": epsilon0, "epsilon1": epsilon1, "distance": 6.0, "f1_range": 20.0}
     if method == "FIBA":
         optimizer, terms, powers = (
@@ -110,12 +113,14 @@ def certified(method, epsilon0, epsilon1):
 
 @pytest.mark.parametrize("method", ["FIBA", "IIBA"])
 def test_sigma0_and_sigma1_bound_the_gaps(method):
-    sigmas = []
+    sigmas, gaps = [], []
     for certificate, _ in certified(method, 1e-9, 1e-9):
         assert certificate.best_f0 <= certificate.sigma0
-        assert certificate.best_f1 - optimum()[0] <= certificate.sigma1
+        gaps.append(certificate.best_f1 - optimum()[0])
+        assert gaps[-1] <= certificate.sigma1
         sigmas.append((certificate.sigma0, certificate.sigma1))
     assert (np.array(sigmas[-1]) < np.array(sigmas[0]) / 10).all()
+    assert gaps[0] > optimum()[0]  # so that a bound which is too small would be caught
     assert not certificate.done
 
 

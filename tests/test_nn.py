@@ -68,7 +68,9 @@ def test_untrained_it_gives_the_optimizers_iterate(kind, options, data_term):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("prior", [None, tb.WaveletL1(), network()])
+@pytest.mark.parametrize(
+    "prior", [tb.TotalVariation(steps=2, epsilon=0.3), tb.WaveletL1(), network()]
+)
 def test_gradients_reach_the_sinogram_the_stepsizes_and_the_weights(kind, prior):
     model = unrolled(kind, 3, prior).double()
     names, values = zip(*model.named_parameters(), strict=True)

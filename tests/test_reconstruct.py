@@ -245,5 +245,5 @@ def test_a_job_too_large_for_the_memory_is_refused_at_once():
 
 
 def test_a_gradient_is_not_dropped_in_silence():
-    with pytest.warns(UserWarning, match="No gradient"):
-        tb.reconstruct(SINOGRAM.clone().requires_grad_(), GEOMETRY, method="fbp")
+    with pytest.warns(UserWarning, match="No gradient flows to start"):
+        tb.reconstruct(SINOGRAM, GEOMETRY, start=TRUTH.clone().requires_grad_())

@@ -77,7 +77,10 @@ def has_tangent(tensor: Tensor) -> bool:
 
 def refuse_gradient(name: str, value: Any) -> None:
     if needs_derivative(value):
-        raise ValueError(f"There is no gradient with respect to {name}. Pass {name}.detach().")
+        remedy = f", and R(image, {name}={name}) for the gradient" * (name in ("angles", "center"))
+        raise ValueError(
+            f"There is no gradient with respect to {name} here. Pass {name}.detach(){remedy}."
+        )
 
 
 def as_tensor(value: Any) -> Tensor:

@@ -1,6 +1,8 @@
 """The bilevel methods as layers of a network."""
 
 from torchbilevel.nn.denoiser import Denoiser
+from torchbilevel.nn.minimizer import Minimizer
+from torchbilevel.nn.ridges import RidgePrior
 from torchbilevel.nn.unrolled import UnrolledFIBA, UnrolledIIBA
 
-__all__ = ["Denoiser", "UnrolledFIBA", "UnrolledIIBA"]
+__all__ = ["Denoiser", "Minimizer", "RidgePrior", "UnrolledFIBA", "UnrolledIIBA"]

@@ -1,5 +1,7 @@
 """A fixed number of iterations as a module, on the update functions that the optimizers use."""
 
+import math
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +15,11 @@ from torchbilevel.objectives.constraints import Constraint, checked_constraint
 from torchbilevel.objectives.data import DataTerm, LeastSquares, checked_projector, part
 from torchbilevel.objectives.priors import Prior, checked_prior
 from torchbilevel.optim import updates
+from torchbilevel.optim.base import check_version
 from torchbilevel.optim.iiba import partition, pass_order
 from torchbilevel.projectors.base import Projector
+
+_FORMAT_VERSION = 2
 
 
 class _Unrolled(nn.Module):
@@ -61,6 +66,36 @@ class _Unrolled(nn.Module):
         if self.checkpoint and torch.is_grad_enabled():
             return checkpoint(iteration, *arguments, use_reentrant=False)
         return iteration(*arguments)
+
+    def _definition(self) -> dict[str, float]:
+        """What makes this model beside its parameters, in numbers."""
+        return {
+            "format_version": _FORMAT_VERSION,
+            "the method": float(isinstance(self, UnrolledIIBA)),
+            **{key: getattr(self, key) for key in ("lr", "mu", "lr_power", "mu_power")},
+            "the prior's steps": getattr(self.prior, "steps", 1),
+        }
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([*self._definition().values()], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = dict(zip(own := self._definition(), state.tolist(), strict=False))
+        check_version({"format_version": round(saved.pop("format_version"))}, _FORMAT_VERSION)
+        # A norm from another machine differs in its last digits.
+        others = [key for key in saved if not math.isclose(saved[key], own[key], rel_tol=1e-4)]
+        if others:
+            details = [f"{key} ({saved[key]:.6g}, here {own[key]:.6g})" for key in others]
+            raise ValueError(
+                "This state is that of another model: they differ in "
+                f"{'the method' if 'the method' in others else ', '.join(details)}. Build the "
+                "same model, or take only the learned factors by deleting the key _extra_state."
+            )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Format 1 has no definition. A state that is refused changes nothing."""
+        self.set_extra_state(state_dict.setdefault(prefix + "_extra_state", self.get_extra_state()))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, lr={self.lr:.3g}, mu={self.mu:.3g}"
@@ -115,6 +150,9 @@ class UnrolledFIBA(_Unrolled):
         )
         self.zeta = _checks.non_negative("zeta", zeta)
         self.zeta_power = _checks.number("zeta_power", zeta_power)
+
+    def _definition(self) -> dict[str, float]:
+        return super()._definition() | {"zeta": self.zeta, "zeta_power": self.zeta_power}
 
     def forward(
         self, sinogram: Tensor, start: Tensor | None = None, *, weights: Tensor | None = None
@@ -184,12 +222,25 @@ class UnrolledIIBA(_Unrolled):
             learn_stepsizes,
             checkpoint,
         )
-        parts = partition(projector.geometry.views, subsets, order)
+        self._split(subsets, order)
+        self._orders = [pass_order(subsets, seed, k) for k in range(self.iterations)]
+
+    def _split(self, subsets: int, order: str) -> None:
+        parts, self._order = partition(self.projector.geometry.views, subsets, order), order
         self._views = [
             slice(int(p[0]), int(p[-1]) + 1, int(p[1] - p[0]) if len(p) > 1 else 1) for p in parts
         ]
-        self._projectors = [projector.subset(views) for views in parts]
-        self._orders = [pass_order(len(parts), seed, k) for k in range(self.iterations)]
+        self._projectors = [self.projector.subset(views) for views in parts]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "projector" and hasattr(self, "_views"):
+            self._split(len(self._views), getattr(self, "_order", "contiguous"))
+
+    def _definition(self) -> dict[str, float]:
+        steps = [(self._views[i].start, self._views[i].step) for i in self._orders[0]]
+        digest = zlib.crc32(repr(steps).encode()) % 1009
+        return super()._definition() | {"subsets": len(self._views), "their order": digest}
 
     def forward(
         self, sinogram: Tensor, start: Tensor | None = None, *, weights: Tensor | None = None

@@ -262,12 +262,18 @@ def line_integrals(term: DataTerm) -> Tensor:
 
 def part(term: Term, projector: Projector, views: Tensor | slice) -> Term:
     """The term of some views, given their projector. It shares the whole term's parameters."""
+    if torch.compiler.is_compiling() and type(term) in (LeastSquares, Huber, L1):  # it copies none
+        weights = None if term.weights is None else term.weights[..., views, :]
+        rebuilt = type(term)(projector, term.sinogram[..., views, :], weights=weights)
+        if isinstance(term, Huber):
+            rebuilt.delta = term.delta
+        return rebuilt
     geometry, result = term.projector.geometry, copy.copy(term)
     per_view = ((geometry.views, geometry.bins), (geometry.views, 1))
-    for table in ("_modules", "_parameters", "_buffers"):
-        vars(result)[table] = dict(vars(term)[table])
+    for key in ("_modules", "_parameters", "_buffers"):
+        vars(result)[key] = dict(vars(term)[key])
     result.projector = projector
-    for table in (vars(result), result._buffers, result._parameters):
+    for table in (vars(result), *(vars(result)[key] for key in ("_buffers", "_parameters"))):
         for name, value in list(table.items()):
             if isinstance(value, Tensor) and tuple(value.shape[-2:]) in per_view:
                 table[name] = value[..., views, :]

@@ -1,7 +1,7 @@
 """The proximal map of total variation, as a step that goes on from where it last ended."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -46,7 +46,7 @@ class ResumedProx(Prior):
         rate, periodic = _RATE / (2 * self.ndim), self.prior.periodic
         if x.is_cpu and tv.can_fuse(x, dual):
             bounds = (self.box.low, self.box.high) if self.box else (-math.inf, math.inf)
-            options = {
+            options: dict[str, Any] = {
                 "periodic": periodic,
                 "steps": _DUAL_STEPS,
                 "weight": float(mu),

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbilevel import _checks
+from torchbilevel import _autodiff, _checks
 from torchbilevel.objectives.constraints import Constraint, project
 
 Size = float | Tensor
@@ -24,7 +24,8 @@ class Prior(nn.Module):
 
     Args:
         function: f1, in torch operations, with one value for each image.
-        prox: ``prox(x, w)``, the minimiser of w f1(y) + ½‖y − x‖². It becomes the step.
+        prox: ``prox(x, w)``, the minimiser of w f1(y) + ½‖y − x‖². It becomes the step, and so does
+            a subclass's own :meth:`prox`.
         step: ``step(x, mu)``, any other operator. With neither, the step is x − μ g, where autograd
             finds the subgradient g.
         steps: J. The step is taken J times, with sizes μ, μ/2, ..., μ/J.
@@ -65,12 +66,20 @@ class Prior(nn.Module):
             raise NotImplementedError(
                 "This prior has no proximal map, which FISTA needs. Give Prior a prox, or use FIBA."
             )
-        return self._prox(x, weight)
+        return _with_size(self._prox, x, weight)
 
     def _single_step(self, x: Tensor, mu: Size) -> Tensor:
-        if (operator := self._step or self._prox) is not None:
-            return operator(x, mu)
-        return x - mu * torch.func.grad(lambda y: self(y).sum())(x)
+        if self._step is not None:
+            return _with_size(self._step, x, mu)
+        if self._prox is not None or type(self).prox is not Prior.prox:
+            return _with_size(self.prox, x, mu)
+        return x - mu * _autodiff.gradient(self, x)
+
+    def _is_smooth(self) -> bool:
+        """A prox or a step is the mark of a prior that has no second derivative."""
+        kind = type(self)
+        has_value = self.function is not None or kind.forward is not Prior.forward
+        return has_value and not (self._prox or self._step) and kind.prox is Prior.prox
 
     def _prox_within(self, x: Tensor, weight: Size, constraint: Constraint | None) -> Tensor:
         if constraint is not None:
@@ -87,6 +96,36 @@ class Prior(nn.Module):
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
+
+
+def _with_size(operator: Operator, x: Tensor, size: Size) -> Tensor:
+    """Some of torch's functions take only a number. A difference then gives the size's gradient."""
+    try:
+        return operator(x, size)
+    except TypeError:
+        if not isinstance(size, Tensor) or size.numel() > 1:
+            raise
+    value = float(size.detach())
+    result, nudge = operator(x, value), value * torch.finfo(x.dtype).eps ** (1 / 3)
+    if not nudge:
+        return result
+    slope = (operator(x.detach(), value + nudge) - operator(x.detach(), value - nudge)) / (
+        2 * nudge
+    )
+    return result + (size - size.detach()) * slope
+
+
+def is_smooth(prior: Any) -> bool:
+    return isinstance(prior, Prior) and prior._is_smooth()
+
+
+def prox_within(prior: Prior, x: Tensor, weight: Size, constraint: Constraint | None) -> Tensor:
+    """The minimiser of weight · f1(y) + ½‖y − x‖² over the constraint."""
+    return prior._prox_within(x, weight, constraint) if weight else project(x, constraint)
+
+
+def subgradient_bound(prior: Prior, pixels: int) -> float | None:
+    return prior._lipschitz(pixels)
 
 
 def checked_size(name: str, size: Size) -> Size:

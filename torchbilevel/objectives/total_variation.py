@@ -20,27 +20,39 @@ class TotalVariation(Prior):
     The step is J subgradient steps of sizes μ, μ/2, ..., μ/J, fused in the compiled core unless a
     derivative is needed. A pixel whose gradient vanishes adds nothing to the subgradient.
 
+    The steps' own derivative explodes, because one of size s expands every difference that is
+    shorter than 4s. So autograd is given that of a step that divides by max(|∇x|, 4s) in place of
+    |∇x|, which is how the loss changes at large. With ``epsilon``, derivatives are exact.
+
     Args:
         steps: J.
         periodic: whether the first row and column are neighbours of the last, as in the paper.
             If not, their differences are zero.
+        epsilon: makes the prior smooth. A gradient of length g < ε adds g² / 2ε, and a longer one
+            g − ε / 2. Steps should then be shorter than ε / 4.
     """
 
-    def __init__(self, *, steps: int = 10, periodic: bool = True) -> None:
+    epsilon = 0.0
+
+    def __init__(self, *, steps: int = 10, periodic: bool = True, epsilon: float = 0.0) -> None:
         super().__init__(steps=steps)
-        self.periodic, self.epsilon = bool(periodic), 0.0
+        self.periodic, self.epsilon = bool(periodic), _checks.non_negative("epsilon", epsilon)
 
     def forward(self, x: Tensor) -> Tensor:
         x = _checks.floating("The image", x)
-        if x.is_cpu and can_fuse(x):
+        if x.is_cpu and not self.epsilon and can_fuse(x):
             return kernels.variation(_stacked(x), self.periodic).reshape(x.shape[:-2])
-        square, flat = _squared_norm(differences(x, self.ndim, self.periodic))
+        gradient = differences(x, self.ndim, self.periodic)
+        if self.epsilon:
+            length = _length(gradient, self.epsilon)
+            return ((gradient.square().sum(0) / length + length - self.epsilon) / 2).sum((-2, -1))
+        square, flat = _squared_norm(gradient)
         return square.sqrt().masked_fill(flat, 0).sum((-2, -1))
 
     def step(self, x: Tensor, mu: Size) -> Tensor:
         x, mu = _checks.floating("The image", x), checked_size("mu", mu)
         one_size = not isinstance(mu, Tensor) or (mu.ndim == 0 and mu.is_cpu)
-        if one_size and can_fuse(x, mu):
+        if one_size and not self.epsilon and can_fuse(x, mu):
             images = kernels.variation_steps(_stacked(x), float(mu), self.steps, self.periodic)
             return images.reshape(x.shape)
         return super().step(x, mu)
@@ -58,15 +70,21 @@ class TotalVariation(Prior):
         if not isinstance(weight, Tensor) and weight == 0:
             return project(x, constraint)
         dual = ahead = x.new_zeros(2, *x.shape)
+        curvature = torch.as_tensor(8 * weight + self.epsilon, dtype=x.dtype, device=x.device)
+        curvature = curvature.where(curvature > 0, 1)
         result, done = x, torch.zeros((), dtype=torch.bool, device=x.device)
         for k in range(1, _PROX_ITERATIONS + 1):
             y = project(x - weight * outflow(ahead), constraint)
-            moved = ahead + differences(y, self.ndim, self.periodic) / (8 * weight)
+            moved = (
+                ahead
+                + (differences(y, self.ndim, self.periodic) - self.epsilon * ahead) / curvature
+            )
             previous, dual = dual, shortened(moved)
             ahead = dual + (k - 1) / (k + 2) * (dual - previous)
             if k % _PROX_CHECK_EVERY == 0:
                 y = project(x - weight * outflow(dual), constraint)
-                attained = (dual * differences(y, self.ndim, self.periodic)).sum((0, -2, -1))
+                attained = differences(y, self.ndim, self.periodic) - self.epsilon / 2 * dual
+                attained = (dual * attained).sum((0, -2, -1))
                 # An image that is done stays as it is, so that a batch's others have no say in it.
                 result = torch.where(done[..., None, None], result, y)
                 done = done | (attained >= (1 - _PROX_TOLERANCE) * self(y))
@@ -76,15 +94,29 @@ class TotalVariation(Prior):
 
     def _single_step(self, x: Tensor, mu: Size) -> Tensor:
         gradient = differences(x, self.ndim, self.periodic)
-        square, flat = _squared_norm(gradient)
-        # Dividing keeps the derivative in range, where that of 1 / norm would overflow.
-        return x - mu * outflow((gradient / square.sqrt()).masked_fill(flat, 0))
+        if self.epsilon:
+            return x - mu * outflow(gradient / _length(gradient, self.epsilon))
+        square, flat = _squared_norm(gradient.detach())
+        size = mu.detach() if isinstance(mu, Tensor) else mu
+        exact = x.detach() - size * outflow(
+            (gradient.detach() / square.sqrt()).masked_fill(flat, 0)
+        )
+        if not any(
+            _checks.needs_derivative(v) or (isinstance(v, Tensor) and _checks.is_traced(v))
+            for v in (x, mu)
+        ):
+            return exact
+        smooth = x - mu * outflow(gradient / _length(gradient, 2 * self.ndim * mu))
+        return exact + (smooth - smooth.detach())
+
+    def _is_smooth(self) -> bool:
+        return self.epsilon > 0
 
     def _lipschitz(self, pixels: int) -> float:
         return math.sqrt(8 * pixels)
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, periodic={self.periodic}"
+        return f"steps={self.steps}, periodic={self.periodic}, epsilon={self.epsilon:g}"
 
 
 def differences(x: Tensor, ndim: int, periodic: bool) -> Tensor:
@@ -113,6 +145,12 @@ def can_fuse(x: Tensor, *others: Any) -> bool:
     return not any(
         _checks.is_traced(tensor) or _checks.needs_derivative(tensor) for tensor in tensors
     ) and library.serves(x.device)
+
+
+def _length(gradient: Tensor, least: Size) -> Tensor:
+    """max(|gradient|, least), and never so small that a derivative would leave the dtype."""
+    square = gradient.square().sum(0).clamp(min=torch.finfo(gradient.dtype).tiny ** 0.5)
+    return square.sqrt().clamp(min=least)
 
 
 def _squared_norm(gradient: Tensor) -> tuple[Tensor, Tensor]:

@@ -47,9 +47,6 @@ class WaveletL1(Prior):
         shrunk = coefficients.sign() * (coefficients.abs() - weight).relu()
         return _synthesise(shrunk.to(x.dtype), self.wavelet, depth)
 
-    def _single_step(self, x: Tensor, mu: Size) -> Tensor:
-        return self.prox(x, mu)
-
     def _depth(self, x: Tensor) -> int:
         side = int(min(x.shape[-2:]))
         deepest = side.bit_length() - 1

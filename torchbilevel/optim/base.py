@@ -59,11 +59,11 @@ class Optimizer(torch.optim.Optimizer):
         return ((x, group) for group in self.param_groups for x in group["params"])
 
 
-def check_version(state_dict: dict[str, Any]) -> None:
-    if (version := state_dict.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+def check_version(state_dict: dict[str, Any], newest: int = FORMAT_VERSION) -> None:
+    if (version := state_dict.get("format_version", FORMAT_VERSION)) > newest:
         raise ValueError(
             f"This state has format version {version}, and this torchbilevel reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchbilevel."
+            f"{newest}. Upgrade torchbilevel."
         )
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchbilevel.objectives.constraints import Constraint, project
-from torchbilevel.objectives.priors import Prior
+from torchbilevel.objectives.priors import Prior, prox_within
 from torchbilevel.optim import updates
 from torchbilevel.optim.base import Closure, Group, Optimizer
 
@@ -69,10 +69,10 @@ class FISTA(Optimizer):
 
     def _advance(self, y: Tensor, gradient: Tensor, previous: Tensor, group: Group) -> Tensor:
         x, state = updates.descend(y, gradient, group["lr"]), self.state[y]
-        if self.prior is None or group["weight"] == 0:
+        if self.prior is None:
             x = project(x, self.constraint)
         else:
-            x = self.prior._prox_within(x, group["lr"] * group["weight"], self.constraint)
+            x = prox_within(self.prior, x, group["lr"] * group["weight"], self.constraint)
         state["t"], share = updates.nesterov(state.get("t", 1.0))
         state["ahead"] = updates.add_scaled(x, share, x - previous)
         return x

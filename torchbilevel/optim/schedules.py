@@ -8,9 +8,12 @@ from torch import Tensor
 
 from torchbilevel import _checks
 from torchbilevel.optim import updates
-from torchbilevel.optim.base import FORMAT_VERSION, Group, check_version
+from torchbilevel.optim.base import Group, check_version
 from torchbilevel.optim.fiba import FIBA
 from torchbilevel.optim.three_step import ThreeStep
+
+_FORMAT_VERSION = 2
+_SCHEDULED = ("lr", "mu", "zeta", "counter", "lr_power")
 
 
 class PowerDecay(torch.optim.lr_scheduler.LRScheduler):
@@ -55,14 +58,20 @@ class PowerDecay(torch.optim.lr_scheduler.LRScheduler):
         return rates
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "format_version": FORMAT_VERSION}
+        groups = self.optimizer.param_groups
+        stepsizes = [{key: group[key] for key in _SCHEDULED if key in group} for group in groups]
+        return {**super().state_dict(), "format_version": _FORMAT_VERSION, "stepsizes": stepsizes}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        check_version(state_dict)
-        super().load_state_dict({k: v for k, v in state_dict.items() if k != "format_version"})
-        # Building a scheduler resets the stepsizes, also those of an optimizer loaded before it.
-        for group, lr in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
-            group["lr"] = lr
+        """Building a scheduler resets the stepsizes, so those of the saved run are put back."""
+        check_version(state_dict, _FORMAT_VERSION)
+        own = {k: v for k, v in state_dict.items() if k not in ("format_version", "stepsizes")}
+        super().load_state_dict(own)
+        stepsizes = state_dict.get("stepsizes")
+        if stepsizes is None and self.last_epoch >= 0:  # format 1 has none, and they follow from k
+            stepsizes = [{"lr": lr} for lr in self.get_lr()]
+        for group, saved in zip(self.optimizer.param_groups, stepsizes or (), strict=False):
+            group.update(saved)
 
     def _counter(self, group: Group) -> int:
         if not isinstance(self.optimizer, FIBA):

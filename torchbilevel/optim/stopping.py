@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbilevel import _checks
 from torchbilevel.objectives.constraints import project
-from torchbilevel.objectives.priors import total_step
+from torchbilevel.objectives.priors import subgradient_bound, total_step
 from torchbilevel.optim.fiba import FIBA
 from torchbilevel.optim.recipes import Objective, value_and_gradient
 from torchbilevel.optim.three_step import ThreeStep, subgradient_step
@@ -73,7 +73,7 @@ class Certificate:
             raise ValueError("A certificate is for one image. Give each its own optimizer.")
         if isinstance(optimizer, FIBA):
             f0_lipschitz = 0.0  # a projected gradient step has no error, and stays feasible
-        f1_lipschitz = f1_lipschitz or self._prior._lipschitz(x.numel())
+        f1_lipschitz = f1_lipschitz or subgradient_bound(self._prior, x.numel())
         if f0_lipschitz is None or f1_lipschitz is None:
             missing = "f0_lipschitz" if f0_lipschitz is None else "f1_lipschitz"
             raise ValueError(f"This method's error term needs a bound. Pass {missing}.")

@@ -1,5 +1,7 @@
 """The paper's abstract method, and two operators for its first step."""
 
+import math
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +17,8 @@ from torchbilevel.optim import updates
 from torchbilevel.optim.base import Closure, Group, Optimizer
 
 DataOperator = Callable[[Tensor, float, dict[str, Any]], Tensor]
+
+_IMBALANCE = 3.0  # times the least μ / λ so far
 
 
 def subgradient_step(x: Tensor, lr: float, state: dict[str, Any]) -> Tensor:
@@ -72,9 +76,28 @@ class ThreeStep(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self._watch_balance()
         with torch.no_grad():
             self._step()
         return loss
+
+    def _watch_balance(self) -> None:
+        """μ / λ is the prior's weight, and must fall. torch's schedulers lower λ alone."""
+        least = vars(self).setdefault("_least_balances", {})
+        for i, group in enumerate(self.param_groups):
+            lr, mu = float(group["lr"]), float(group["mu"])
+            if not mu or (not lr and i not in least):
+                continue
+            if mu > _IMBALANCE * least.get(i, math.inf) * lr:
+                least[i] = math.inf
+                warnings.warn(
+                    f"lr has fallen to {lr:.3g} and mu has not fallen with it, so the prior grows "
+                    "ever stronger and will wipe out the image. torch's schedulers change lr "
+                    'alone: use PowerDecay, or scale each group\'s "mu" by the same factor.',
+                    stacklevel=3,
+                )
+            elif lr and least.get(i) != math.inf:
+                least[i] = min(least.get(i, math.inf), mu / lr)
 
     def _step(self) -> None:
         for x, group in self._parameters():

@@ -2,14 +2,14 @@
 
 import copy
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchbilevel import _checks
 from torchbilevel.geometry import Geometry, Views, checked_geometry
-from torchbilevel.projectors import linear
+from torchbilevel.projectors import linear, motion
 
 _NORM_ITERATIONS = 100
 
@@ -26,15 +26,32 @@ class Projector(nn.Module):
     def _method(self) -> str:
         raise NotImplementedError
 
-    def forward(self, image: Tensor) -> Tensor:
-        """Line integrals: ``(..., rows, columns)`` to ``(..., views, bins)``."""
-        image = _checks.floating("The image", image, self.geometry.image_shape)
-        return linear.apply(image, self.geometry, self._method, to_images=False)
+    def forward(self, image: Tensor, *, angles: Any = None, center: Any = None) -> Tensor:
+        """Line integrals: ``(..., rows, columns)`` to ``(..., views, bins)``.
 
-    def adjoint(self, sinogram: Tensor) -> Tensor:
+        ``angles`` and ``center`` stand in for the geometry's, and get gradients if they are tensors
+        that require them. ``center`` is one number, or one for each view.
+        """
+        image = _checks.floating("The image", image, self.geometry.image_shape)
+        if angles is None and center is None:
+            return self._project(image, self.geometry)
+        return motion.project(
+            self._project, image, motion.moved(self.geometry, angles, center, image)
+        )
+
+    def adjoint(self, sinogram: Tensor, *, angles: Any = None, center: Any = None) -> Tensor:
         """The exact transpose: ``(..., views, bins)`` to ``(..., rows, columns)``."""
         sinogram = _checks.floating("The sinogram", sinogram, self.geometry.sinogram_shape)
-        return linear.apply(sinogram, self.geometry, self._method, to_images=True)
+        if angles is None and center is None:
+            return self._backproject(sinogram, self.geometry)
+        moved = motion.moved(self.geometry, angles, center, sinogram)
+        return motion.backproject(self._backproject, sinogram, moved)
+
+    def _project(self, image: Tensor, geometry: Geometry) -> Tensor:
+        return linear.apply(image, geometry, self._method, to_images=False)
+
+    def _backproject(self, sinogram: Tensor, geometry: Geometry) -> Tensor:
+        return linear.apply(sinogram, geometry, self._method, to_images=True)
 
     def subset(self, views: Views) -> Self:
         """The projector of these views alone: indices, a slice or a Boolean mask."""

@@ -1,5 +1,6 @@
 """From a sinogram to an image."""
 
+import dataclasses
 import math
 import numbers
 import warnings
@@ -17,6 +18,7 @@ from torchbilevel.objectives.priors import Prior, checked_prior
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.reconstruction import calibration as calibrations
 from torchbilevel.reconstruction import choice, diagnosis
+from torchbilevel.reconstruction.derivative import attached
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.result import Reconstruction
 from torchbilevel.reconstruction.settings import FIRST_FORMAT, Settings, overruled, updated
@@ -50,7 +52,8 @@ def reconstruct(
     """Find and mend the scan's faults, and reconstruct with a weight that the data choose.
 
     A batch is taken as the slices of one volume, and gets one weight. The same input gives the same
-    image. A run that diverges or meets NaN raises RuntimeError.
+    image. A run that diverges or meets NaN raises RuntimeError. A sinogram that requires a gradient
+    gets one, with the settings that were chosen held fixed.
 
     Args:
         sinogram: line integrals, ``(..., views, bins)``, as a tensor or an array.
@@ -76,12 +79,12 @@ def reconstruct(
         operator: ``"ray"`` or ``"fourier"``. By default the problem's size decides.
         scheme: ``"plain"`` or ``"fast"``. By default the problem's size decides.
     """
-    if _checks.needs_derivative(sinogram):
-        warnings.warn(
-            "No gradient flows through reconstruct. Use torchbilevel.nn for one, or pass "
-            "sinogram.detach().",
-            stacklevel=2,
-        )
+    for name, value in (("weights", weights), ("start", start)):
+        if _checks.needs_derivative(value):
+            warnings.warn(
+                f"No gradient flows to {name}. Use torchbilevel.nn for one, or pass {name}.detach().",
+                stacklevel=2,
+            )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of (iteration, image), but is {callback!r}.")
     if isinstance(calibrate, list | tuple | set | frozenset):
@@ -99,7 +102,8 @@ def reconstruct(
     }
     table = {name: _plain(value) for name, value in arguments.items() if value is not None}
     given = _given(settings, table)
-    source, batch = _source(_checks.as_tensor(sinogram).detach(), weights, geometry, given)
+    followed, batch = _source(_checks.as_tensor(sinogram), weights, geometry, given)
+    source = dataclasses.replace(followed, sinograms=followed.sinograms.detach())
     request = Request(
         TotalVariation() if prior is None else checked_prior(prior),
         checked_constraint(constraint),
@@ -124,10 +128,14 @@ def reconstruct(
     found = calibrations.restored(given.findings)
     if "negative" in request.overruled:
         found = calibrations.without(found, "negative")
-    frames = calibrations.mended_source(found, source)
-    sinograms, weights = frames.read(frames.starts)
-    problem = Problem(sinograms, frames.geometry, request.prior, request.constraint, weights)
-    batch = (len(sinograms),) if "orientation" in found else batch
+
+    def read(source: InMemory) -> Problem:
+        frames = calibrations.mended_source(found, source)
+        sinograms, weights = frames.read(frames.starts)
+        return Problem(sinograms, frames.geometry, request.prior, request.constraint, weights)
+
+    problem = read(source)
+    batch = (len(problem.sinograms),) if "orientation" in found else batch
 
     def unflattened(image: Tensor) -> Tensor:
         return image.reshape(*batch, *problem.geometry.image_shape)
@@ -137,8 +145,13 @@ def reconstruct(
         solution = solve(calibrations.mended(found, problem), given, start, report)
     if solution.stop_reason != "callback" and (doubt := solution.misfit.warning(given)):
         warnings.warn(doubt, stacklevel=2)
+    image = solution.image
+    if _checks.needs_derivative(followed.sinograms):
+        image = attached(
+            image, calibrations.mended(found, read(followed)), given, solution.history, start
+        )
     return Reconstruction(
-        unflattened(solution.image),
+        unflattened(image),
         solution.history,
         solution.stop_reason,
         given,
@@ -168,7 +181,9 @@ def _source(
     shape = checked_geometry(geometry).sinogram_shape
     unlit = sinogram.isposinf() if given.photons and sinogram.is_floating_point() else None
     lit = sinogram if unlit is None else sinogram.masked_fill(unlit, 0)
-    sinogram, weights = measurements(lit, weights, shape)
+    sinogram, weights = measurements(
+        lit, weights.detach() if isinstance(weights, Tensor) else weights, shape
+    )
     if unlit is not None:
         sinogram = sinogram.masked_fill(
             unlit if weights is None else unlit & (weights > 0), math.inf
@@ -181,7 +196,7 @@ def _source(
         _memory.require(
             needed, "This reconstruction", "Take fewer slices at once, or bin the scan."
         )
-    weights = None if weights is None else weights.detach().reshape(stack.shape)
+    weights = None if weights is None else weights.reshape(stack.shape)
     return InMemory(stack, weights, geometry), sinogram.shape[: -len(shape)]
 
 

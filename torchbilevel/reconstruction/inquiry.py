@@ -130,7 +130,7 @@ class Inquiry:
                 ):  # a smooth pilot also misses views along which the sample's detail lines up
                     sharp = pilot.again(self.problem(), _SHARP)
                     stray = BadViews.stray(sharp, self.facts, self.found.get("bad-views"))
-                better = stray and with_finding(self.found, stray)
+                better = with_finding(self.found, stray) if stray else None
             if better is None:
                 break
             self.found = self._settled(better, Pilot.run(self.problem(better), side))

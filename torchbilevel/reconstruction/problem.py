@@ -73,14 +73,14 @@ class Problem:
         shape = (*slices, rows + 2 * margin, columns + 2 * margin)
         return self.replace(geometry=self.geometry.replace(image_shape=shape)) if margin else self
 
-    def cleaned(self) -> Self:
+    def cleaned(self) -> "Problem":
         """With no unknown left but the image."""
-        problem = self.replace(nuisances=())
+        problem: Problem = self.replace(nuisances=())
         for nuisance in self.nuisances:
             problem = nuisance.cleaned(problem)
         return problem
 
-    def binned(self, factor: int) -> Self:
+    def binned(self, factor: int) -> "Problem":
         """With bins and pixels this many times as large. A bin's weight is its parts' mean."""
         if factor == 1:
             return self

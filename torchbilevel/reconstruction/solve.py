@@ -51,7 +51,7 @@ def solve(
     problem = fittable(problem, settings)
     wide = problem.widened(margin)
     x = wide.blank()
-    inner = x[..., margin : x.shape[-2] - margin, margin : x.shape[-1] - margin]
+    inner = cropped(x, margin)
     reason: StopReason
     if settings.method == "fbp":
         reason = "direct"
@@ -61,7 +61,7 @@ def solve(
         x.copy_(project(x, problem.constraint))
     else:
         record = _recorder(wide, x, rows)
-        x.copy_(solver.first_image(wide, settings) if start is None else _padded(start, margin))
+        x.copy_(solver.first_image(wide, settings) if start is None else padded(start, margin))
         reason = _iterate(wide, settings, x, record, lambda k: callback and callback(k, inner))
 
     fit = Fit(wide, settings)
@@ -75,7 +75,11 @@ def solve(
     return Solution(inner.contiguous(), history, reason, residual, Misfit.of(problem, residual))
 
 
-def _padded(start: Tensor, margin: int) -> Tensor:
+def cropped(x: Tensor, margin: int) -> Tensor:
+    return x[..., margin : x.shape[-2] - margin, margin : x.shape[-1] - margin]
+
+
+def padded(start: Tensor, margin: int) -> Tensor:
     wide = pad(start.flatten(0, -3), [margin] * 4, mode="replicate")
     return wide.unflatten(0, start.shape[:-2])
 
@@ -84,7 +88,11 @@ def _recorder(problem: Problem, x: Tensor, rows: list[dict[str, Any]]) -> Callab
     began = time.perf_counter()
 
     def record(f0: Tensor, **stepsizes: float) -> None:
-        row = {"iteration": len(rows), "time": time.perf_counter() - began, "f0": f0.sum()}
+        row: dict[str, Any] = {
+            "iteration": len(rows),
+            "time": time.perf_counter() - began,
+            "f0": f0.sum(),
+        }
         if callable(problem.prior):
             with contextlib.suppress(NotImplementedError):  # a denoiser has a step, and no value
                 row["f1"] = problem.prior(x).sum()

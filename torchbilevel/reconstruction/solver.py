@@ -10,12 +10,14 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchbilevel.geometry import binning
+from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.denoising import ResumedProx
-from torchbilevel.objectives.priors import total_step
+from torchbilevel.objectives.priors import Prior, total_step
 from torchbilevel.optim import FIBA, FISTA, IIBA, PowerDecay, updates
 from torchbilevel.optim.iiba import pass_order
 from torchbilevel.projectors import coverage
@@ -87,6 +89,7 @@ def first_image(problem: Problem, settings: Settings) -> Tensor:
     return outline + filtered(problem.replace(sinograms=left), settings, "hann")
 
 
+@torch.no_grad()
 def _outline(problem: Problem, settings: Settings) -> Tensor:
     """A coarse image, enlarged. Unlike FBP it knows of masks, missing wedges and cut-off views."""
     assert settings.weight is not None
@@ -102,14 +105,26 @@ def _outline(problem: Problem, settings: Settings) -> Tensor:
     return large.reshape(*x.shape[: -len(shape)], *shape)
 
 
+def operators(
+    problem: Problem, settings: Settings, mu: float | None
+) -> tuple[Prior, Constraint | None]:
+    """The prior and the constraint that FIBA is given."""
+    if settings.scheme != "fast" or mu == 0:
+        return problem.prior, problem.constraint
+    # The prox keeps the constraint. Clipping the noise before it would brighten the air.
+    return ResumedProx.of(problem.prior, problem.constraint), None
+
+
+def subset_fits(problem: Problem, settings: Settings) -> list[Fit]:
+    count = min(max(problem.geometry.views // 8, 1), 16)
+    return [Fit(problem.views(slice(i, None, count)), settings) for i in range(count)]
+
+
 def optimizer_for(
     problem: Problem, settings: Settings, x: Tensor, lr: float, mu: float | None = None
 ) -> FIBA:
     """FIBA with the scheme's operator on the prior. With no ``mu``, the caller sets it."""
-    prior, constraint = problem.prior, problem.constraint
-    if settings.scheme == "fast" and mu != 0:
-        # The prox keeps the constraint. Clipping the noise before it would brighten the air.
-        prior, constraint = ResumedProx.of(prior, constraint), None
+    prior, constraint = operators(problem, settings, mu)
     return FIBA([x], lr, mu or 0.0, prior=prior, constraint=constraint, zeta=NO_CAP)
 
 
@@ -172,9 +187,8 @@ def _fiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterat
 
 
 def _iiba(problem: Problem, settings: Settings, x: Tensor, count: int) -> Iterator[Iterate]:
-    subsets = min(max(problem.geometry.views // 8, 1), 16)
-    whole = Fit(problem, settings)
-    parts = [Fit(problem.views(slice(i, None, subsets)), settings) for i in range(subsets)]
+    whole, parts = Fit(problem, settings), subset_fits(problem, settings)
+    subsets = len(parts)
     lr, mu = _last_stepsizes(problem, settings, max(fit.lipschitz() for fit in parts))
     # λ starts at the safe size and falls, and the last μ must fall with it to keep the weight.
     mu *= updates.decay(count - 1, _IIBA_POWERS["lr_power"] - _IIBA_POWERS["mu_power"])

@@ -46,7 +46,10 @@ def frames(scan: Recording) -> np.ndarray:
         few = stack.select(slice(None, None, 1 + stack.shape[0] // _GLIMPSED_REFERENCES))
         return few.read(slice(None)).mean(0, np.float32)
 
-    flats, darks = [mean(stack) for stack in scan.flats.values()], scan.darks and mean(scan.darks)
+    flats, darks = (
+        [mean(stack) for stack in scan.flats.values()],
+        mean(scan.darks) if scan.darks else None,
+    )
     raw, starts = scan.frames.read(slice(None)), scan.starts()
     result = np.empty((len(starts), len(raw), raw.shape[2] // scan.options.binning), np.float32)
     plain = scan.replace(options=scan.options.model_copy(update={"stripes": None}))

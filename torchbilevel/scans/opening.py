@@ -59,7 +59,7 @@ def _references(
             raise ValueError(f"Flats and darks correct counts, but --kind is {options.kind}.")
         return {}, None
     shaped = {place: inference.reference_frames(flats[place], frames) for place in sorted(flats)}
-    return shaped, darks and inference.reference_frames(darks, frames)
+    return shaped, inference.reference_frames(darks, frames) if darks else None
 
 
 def _resolved(

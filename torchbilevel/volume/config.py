@@ -101,7 +101,7 @@ def merged(path: Path | None, flags: dict[str, Any]) -> Config:
     table = stored.model_dump(exclude_unset=True)
     config = Config.checked(overruled(table, anchored(flags, Path())), "The options")
     config._given = flags if record else table | flags
-    config._made_for = record and record.fingerprint
+    config._made_for = record.fingerprint if record else None
     return config
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 
@@ -40,7 +40,8 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
         scan = opening.opened(path, config.scan_options, stack)
         scan, config = _as_meant(scan, config.model_copy(update=scan.options.model_dump()))
         plan.check(scan, config)
-        device, begun = team.device(config.device), None
+        device = team.device(config.device)
+        begun: Any = None
         if config.calibrate == "none" or not _may_lie_across(scan):
             plan.rows(scan, config)
         if team.own == 0:
@@ -49,7 +50,7 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
             config, record = _begin(scan, folder, config, device, reporter, overwrite)
             begun = config, record, folder.missing(plan.rows(scan, config))
             folder.slices.mkdir(exist_ok=True)
-        config, record, missing = team.gather(begun)[0] or ()
+        config, record, missing = team.gather(begun)[0]
         rows, own = plan.rows(scan, config), team.share(missing)
         scan = plan.oriented(_as_meant(scan, config)[0], config)
 

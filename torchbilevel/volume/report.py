@@ -42,7 +42,9 @@ def write(
     heights = [_IMAGE, _SINOGRAM, *[_PLOT] * math.ceil(small / _COLUMNS), _LINE * (len(lines) + 1)]
     figure = plots.blank(_WIDTH, sum(heights) + 0.4)
     figure.suptitle(printable(f"{name}, slice {shown.row}"), parse_math=False)
-    images, sinograms, *rows, text = figure.subfigures(len(heights), height_ratios=heights)
+    images, sinograms, *rows, text = np.ravel(
+        np.asarray(figure.subfigures(len(heights), height_ratios=heights))
+    )
     _draw_slices(images, shown, config)
     _draw_sinograms(sinograms, shown)
 

@@ -82,7 +82,7 @@ class Worker:
         problem = calibrations.mended(found, seen)
         problem = problem.replace(sinograms=sources.finite(problem.sinograms))
         solution = solve(problem, config.settings, callback=lambda *_: self.advance(share) and None)
-        if self.shown in rows:
+        if self.shown is not None and self.shown in rows:
             if not pictures.has_board(folder):
                 pictures.write_board(folder, solution, config.method)
             i = rows.index(self.shown)

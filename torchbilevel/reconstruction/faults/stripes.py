@@ -121,7 +121,8 @@ class Stripes(SliceFault):
         times = (torch.arange(geometry.views, device="cpu") + 0.5) * (math.pi / geometry.views)
         waves = (torch.arange(count, device="cpu")[:, None] * times).cos().to(guess)
         waves[1:] *= math.sqrt(2)
-        threshold, shares = _THRESHOLD * self.noise / math.sqrt(geometry.views), 1.0
+        threshold = _THRESHOLD * self.noise / math.sqrt(geometry.views)
+        shares: Tensor | float = 1.0
         if weights is not None:
             shares = weights.amax(1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
 
