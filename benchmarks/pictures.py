@@ -1,5 +1,6 @@
 """Redraw the comparisons in docs/images. It needs the real scans."""
 
+import os
 from pathlib import Path
 
 import cases
@@ -31,7 +32,21 @@ def both(case):
         return {"FBP": filtered, "torchbilevel": tb.reconstruct(case.sinogram, case.geometry).image}
 
 
+def rings():
+    """The middle of a real scan, with and without the calibration."""
+    with tb.scans.open_scan(Path(os.environ["TORCHBILEVEL_SCANS"], "dendrite-i12")) as scan:
+        sinogram, geometry = scan.sinograms([0])[0], scan.geometry(629.4)
+    images = {
+        "FBP": tb.fbp(sinogram, geometry, filter="hann"),
+        "not calibrated": tb.reconstruct(sinogram, geometry, calibrate="none").image,
+        "the default": tb.reconstruct(sinogram, geometry).image,
+    }
+    middles = {title: image[330:930, 330:930] - 0.8 for title, image in images.items()}
+    save("rings.png", [(middles, 1.8)], 3.4)
+
+
 if __name__ == "__main__":
+    rings()
     tooth = both(cases.REAL["tooth, every 6th view"]())
     save("tooth.png", [({k: v[175:495, 170:490] for k, v in tooth.items()}, 0.009)], 3.6)
     rows = []

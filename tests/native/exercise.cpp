@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
+#include <numeric>
 #include <random>
 #include <vector>
 
@@ -92,6 +93,45 @@ std::vector<double> variation_steps(std::vector<double> x, const TbImages& shape
   return x;
 }
 
+#ifndef CUDA_SHIM
+// Whatever the dual, the result is the image less an outflow, so it has the image's sum.
+template <class T>
+void check_denoising(const TbContext& context, const TbImages& shape, const std::vector<T>& x,
+                     int periodic, int steps) {
+  std::vector<T> dual(2 * x.size()), new_dual(dual.size()), result(x.size());
+  const TbDenoising job{periodic, steps, 0.1, 0.24, -9, 9, dual.data(), new_dual.data()};
+  const char* problem = tb_denoise(&context, &shape, &job, x.data(), result.data());
+  compare<T>("denoise", problem, {T(std::accumulate(result.begin(), result.end(), 0.0))},
+             {std::accumulate(x.begin(), x.end(), 0.0)});
+}
+
+// Spreading is the transpose of sampling, also where lines wrap round the spectrum.
+template <class T>
+void check_gridding(const TbContext& context, const Case& c) {
+  constexpr int kTaps = 6, kPhases = 4;
+  const TbImages shape{c.shape.slices, 14 + c.shape.rows, 8 + c.shape.columns};
+  std::vector<T> spectra(2 * shape.slices * shape.rows * shape.columns), spread(spectra.size());
+  std::vector<T> factors(2 * c.views * c.bins), samples(shape.slices * factors.size());
+  std::vector<T> kernel((kPhases + 2) * 2 * kTbMostTaps);
+  std::vector<double> steps(2 * c.views);
+  for (auto* values : {&spectra, &factors}) {
+    for (T& value : *values) value = T(uniform(0, 1));
+  }
+  for (double& step : steps) step = uniform(-1, 1);
+  for (size_t i = 0; i < kernel.size(); i += 2) {
+    kernel[i] = kernel[i + 1] = T(i / 2 % kTbMostTaps < kTaps ? uniform(0, 1) : 0);
+  }
+  const TbGridding job{c.views, c.bins,       kTaps,         kPhases,
+                       32,      steps.data(), kernel.data(), factors.data()};
+  if (tb_sample_spectra(&context, &shape, &job, spectra.data(), samples.data())) std::exit(1);
+  const char* problem = tb_spread_samples(&context, &shape, &job, samples.data(), spread.data());
+  const auto dot = [](const std::vector<T>& a, const std::vector<T>& b) {
+    return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
+  };
+  compare<T>("gridding", problem, {T(dot(spectra, spread))}, {dot(samples, samples)});
+}
+#endif
+
 template <class T>
 void check(const Case& c, int number) {
   const TbContext context{sizeof(T), 1 + number % 5, nullptr, nullptr, 0};
@@ -130,6 +170,8 @@ void check(const Case& c, int number) {
   std::vector<double> row_sums(c.shape.slices * c.shape.rows);
   if (tb_interpolate(&context, &c.shape, &scanner, y.data(), image.data())) std::exit(1);
   if (tb_variation(&context, &c.shape, periodic, x.data(), row_sums.data())) std::exit(1);
+  check_denoising(context, c.shape, x, periodic, steps);
+  check_gridding<T>(context, c);
 #endif
 }
 

@@ -228,7 +228,26 @@ class Tile {
         store(table(s) + k, load(table(s) + k) * load(factors + k));
     }
 
-    const T turn_x = T(-sign_x * view.depth.x), turn_y = T(-sign_y * view.depth.y);
+    const Footprints job{view, first, reach, sign_x, sign_y};
+    // With pixels no larger than bins, the first bins of W pixels in a row lie within W bins.
+    const bool close = (W - 1) * pitch + 1 + 2e-4 < W;
+    if (taps <= 2) close ? add_footprints<2, true>(job) : add_footprints<2, false>(job);
+    if (taps == 3) close ? add_footprints<3, true>(job) : add_footprints<3, false>(job);
+    if (taps == 4) add_footprints<4, false>(job);
+    return true;
+  }
+
+  struct Footprints {
+    View view;
+    double first, reach;    // the tables' first bin, and how far from a pixel's centre rays meet it
+    double sign_x, sign_y;  // of a and b
+  };
+
+  template <int Taps, bool Close>
+  void add_footprints(const Footprints job) {
+    const View view = job.view;
+    const T turn_x = T(-job.sign_x * view.depth.x), turn_y = T(-job.sign_y * view.depth.y);
+    const Vec<T> turn_half = splat((turn_x + turn_y) / 2), lead = splat(T(1 - job.reach));
     const int64_t stride = table_stride_;
     const T* const values = table(0);
     const int rows = rows_;
@@ -238,41 +257,46 @@ class Tile {
           depths[kTile];
       alignas(64) int32_t windows[kTile];
       const int last_lane = lesser(W, columns_ - x) - 1;
-      const double left = double(x0_ + x) + 0.5, lowest = left + (sign_x < 0 ? last_lane : 0);
+      const double left = double(x0_ + x) + 0.5, lowest = left + (job.sign_x < 0 ? last_lane : 0);
       const double top = double(y0_) + 0.5;
       for (int y = 0; y < rows; ++y) {
-        const double bin = floor(view.bin_at(lowest, top + y) + (1 - reach - 1e-4));
+        const double bin = floor(view.bin_at(lowest, top + y) + (1 - job.reach - 1e-4));
         const Affine<double> line = view.line(bin);
-        windows[y] = int32_t(bin - first), depths[y] = T(view.depth(left, top + y));
+        windows[y] = int32_t(bin - job.first), depths[y] = T(view.depth(left, top + y));
         distances[y] = T(line(left, top + y)), starts[y] = T(line.x);
-        slopes_x[y] = T(sign_x * line.x), slopes_y[y] = T(sign_y * line.y);
+        slopes_x[y] = T(job.sign_x * line.x), slopes_y[y] = T(job.sign_y * line.y);
       }
       // Spare lanes repeat the last column: beyond the image the depth may vanish.
       const Vec<T> lanes = lesser(lane_numbers<T>(), splat(T(last_lane)));
-      const Vec<T> deeper = lanes * T(view.depth.x), lead = splat(T(1 - reach));
+      const Vec<T> deeper = lanes * T(view.depth.x);
+      // The division's long latency gets a loop of its own, in which the rows overlap.
+      alignas(64) T bins[kTile * W];
+      for (int y = 0; y < rows; ++y) {
+        const Vec<T> distance = madd(lanes, splat(starts[y]), splat(distances[y]));
+        const Vec<T> place = distance / (deeper + depths[y]) + lead;
+        store(bins + y * W, place - fraction(place));
+      }
       T* sum = sums(x, 0);
       for (int y = 0; y < rows; ++y, sum += S * W) {
-        const Vec<T> depth = deeper + depths[y];
-        Vec<T> distance = madd(lanes, splat(starts[y]), splat(distances[y]));
-        const Vec<T> place = distance / depth + lead, bin = place - fraction(place);
-        const Index<T> at = floor_index(place);
-        distance = madd(-bin, depth, distance);
+        const Vec<T> depth = deeper + depths[y], bin = load(bins + y * W);
+        const Index<T> at = floor_index(bin);
+        Vec<T> distance = madd(-bin, depth, madd(lanes, splat(starts[y]), splat(distances[y])));
         Vec<T> along_x = madd(bin, splat(turn_x), splat(slopes_x[y]));
         Vec<T> along_y = madd(bin, splat(turn_y), splat(slopes_y[y])), total[S];
+        Vec<T> half = (along_x + along_y) * T(0.5);
         for (int s = 0; s < S; ++s) total[s] = load(sum + s * W);
-        for (int tap = 0; tap < taps; ++tap) {
-          const Vec<T> half = (along_x + along_y) * T(0.5);
+        for (int tap = 0; tap < Taps; ++tap) {
           const Vec<T> weight =
               trapezoid(half - distance, half + distance, lesser(along_x, along_y));
           for (int s = 0; s < S; ++s) {
-            total[s] = madd(weight, lookup(values + s * stride + windows[y] + tap, at), total[s]);
+            const T* window = values + s * stride + windows[y] + tap;
+            total[s] = madd(weight, Close ? permute(window, at) : lookup(window, at), total[s]);
           }
-          distance -= depth, along_x += turn_x, along_y += turn_y;
+          distance -= depth, along_x += turn_x, along_y += turn_y, half += turn_half;
         }
         for (int s = 0; s < S; ++s) store(sum + s * W, total[s]);
       }
     }
-    return true;
   }
 
   // Any beam at all: tabulates the rays that cross the tile, and tries each pixel's few candidates.

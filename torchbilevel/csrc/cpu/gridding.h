@@ -48,7 +48,8 @@ class Stencil {
       for (int k = 0; k < kVectors; ++k) sums[k] = madd(weight, load(row + k * W), sums[k]);
     }
     Vec<T> totals[kParts] = {};
-    for (int k = 0; k < kVectors; ++k) totals[k % kParts] += sums[k] * load(column_weights_ + k * W);
+    for (int k = 0; k < kVectors; ++k)
+      totals[k % kParts] += sums[k] * load(column_weights_ + k * W);
     for (int k = 0; k < kParts * W; ++k) value[k % 2] += lane(totals[k / W], k % W);
   }
 
