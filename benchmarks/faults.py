@@ -24,6 +24,9 @@ def main():
             *((s, ()) for s in SCANS.values()),
             (Scan(), ("--calibrate", "none")),
         ]:
+            if options and "across" in name:  # the slices would not even have the right size
+                cells.append("")
+                continue
             error = run(scan.replace(**shared | fault), *options).error
             ratio = error / imperfect.reference(scan, name, run).error
             cells.append(f"error {error:.3f}" if "metal" in name else f"{ratio:.2f}")

@@ -241,3 +241,11 @@ def test_frames_are_truly_moved_and_turned(lifts, turn):
     together = moved.read(range(41)).sinograms
     assert relative_error(together[5:-5], pattern(down, across).expand(-1, 3, -1)[5:-5]) < 2e-3
     assert torch.equal(moved.read([17]).sinograms[0], together[17])
+
+
+def test_a_signal_that_grows_with_the_beam_is_scaled():
+    gains = 1 + 0.1 * torch.randn(90, 1)
+    sinogram = add_noise(Phantom.random(1).sinogram(GEOMETRY.replace(image_shape=(70, 70))), 0.01)
+    clean, mended = (tb.reconstruct(one, GEOMETRY) for one in (sinogram, gains * sinogram))
+    assert list(mended.calibration) == ["gains"]
+    assert relative_error(mended.image, gains.median() * clean.image) < 0.03

@@ -52,11 +52,9 @@ def survey(
     """Fill in whatever ``given`` leaves open."""
     kinds = calibrations.kinds(given.calibrate) if given.findings is None else set()
     found = calibrations.restored(given.findings)
+    if request.rows_are_neighbours and kinds:
+        found = _faults_of_frames(source, kinds, request)
     source = calibrations.mended_source(found, source)
-    for fault in faults.OF_FRAMES if request.rows_are_neighbours else ():
-        finding = fault.measure(source) if fault.kind in kinds else None
-        if finding and _is_allowed(finding, request):
-            found, source = calibrations.with_finding(found, finding), finding.mend(source)
 
     rows = list(source.starts)
     if len(rows) > center.MOST_SLICES:
@@ -113,6 +111,20 @@ def survey(
     for doubt in filter(None, doubts):
         warnings.warn(doubt, stacklevel=3)
     return Survey(settings, inquiry.sample.geometry.center, searched, rows)
+
+
+def _faults_of_frames(source: Source, kinds: set[str], request: Request) -> Calibration:
+    found, mended = Calibration(), source
+    for fault in faults.OF_FRAMES:
+        finding = fault.measure(mended) if fault.kind in kinds else None
+        if finding and _is_allowed(finding, request):
+            found, mended = calibrations.with_finding(found, finding), finding.mend(mended)
+    # Turning the frames makes a part of each shift across the axis one along it.
+    if "lean" in found and "shifts" in kinds:
+        earlier, kind = found.get("row-shifts"), row_shifts.RowShifts
+        if more := kind.of_all_views(mended) if earlier else kind.measure(mended):
+            found = calibrations.with_finding(found, more.after(earlier))
+    return found
 
 
 def _is_allowed(finding: Fault, request: Request) -> bool:

@@ -7,6 +7,7 @@ from torchbilevel.reconstruction.faults.bad_views import BadViews
 from torchbilevel.reconstruction.faults.base import Fault, FrameFault, SliceFault
 from torchbilevel.reconstruction.faults.direction import Direction
 from torchbilevel.reconstruction.faults.erratic_bins import ErraticBins
+from torchbilevel.reconstruction.faults.gains import Gains
 from torchbilevel.reconstruction.faults.lean import Lean
 from torchbilevel.reconstruction.faults.levels import Levels
 from torchbilevel.reconstruction.faults.negative import Negative
@@ -20,6 +21,7 @@ OF_FRAMES: tuple[type[FrameFault], ...] = (Orientation, RowShifts, Lean)
 OF_SLICES: tuple[type[SliceFault], ...] = (
     BadViews,
     Levels,
+    Gains,
     Photons,
     Direction,
     Shifts,

@@ -66,7 +66,7 @@ class Lean(FrameFault):
     def draw(self, axes: "Axes", seen: Problem) -> None:
         rows = np.array([0, self.rows - 1])
         axes.plot(rows, (rows - rows.mean()) * math.tan(math.radians(self.degrees)))
-        axes.set(xlabel="slice", ylabel="centre, from the middle slice's (bins)")
+        axes.set(xlabel="slice", ylabel="offset of the centre (bins)")
 
 
 def _slope(source: Source, slices: np.ndarray) -> tuple[float, float]:

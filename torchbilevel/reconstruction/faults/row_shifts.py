@@ -40,9 +40,18 @@ class RowShifts(FrameFault):
         shifts, before, after = aligned(masses(glimpse(source)))
         if measures.deviation(torch.from_numpy(shifts)) < _MATTERS or after > _EXPLAINED * before:
             return None
-        parts = torch.arange(views, device="cpu").split(GLIMPSE)
+        return cls.of_all_views(source)
+
+    @classmethod
+    def of_all_views(cls, source: Source) -> Self:
+        parts = torch.arange(source.geometry.views, device="cpu").split(GLIMPSE)
         shifts, _, _ = aligned(np.concatenate([masses(source.frames(p.tolist())) for p in parts]))
         return cls(rows=len(source.starts), values=(shifts.round(3) + 0.0).tolist())
+
+    def after(self, earlier: Self | None) -> Self:
+        """The whole shifts, if these were measured on frames that ``earlier`` had mended."""
+        values = np.add(self.values, earlier.values if earlier else 0).round(3) + 0.0
+        return type(self)(rows=self.rows, values=values.tolist())
 
     def fits(self, source: Source) -> bool:
         return (self.rows, len(self.values)) == (len(source.starts), source.geometry.views)
