@@ -100,9 +100,7 @@ def into_the_geometry():
         torch.tensor(255.5).requires_grad_(),
     )
     both = seconds(lambda: projector(x, angles=angles, center=center).square().sum().backward())
-    print(
-        f"Gradients in angles and centre cost {both / seconds(lambda: projector(x)):.1f} projections"
-    )
+    print(f"Geometry gradients cost {both / seconds(lambda: projector(x)):.1f} projections")
 
 
 def at_low_dose():

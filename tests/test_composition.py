@@ -30,16 +30,26 @@ def linear(function, shape, result, matrix=None):
     return function, lambda x: (x.flatten(-2) @ matrix.T.to(x.dtype)).unflatten(-1, result), shape
 
 
-def variation(x):
+def lengths(x):
     down, across = (
         x.flatten(-2) @ torch.tensor(d).T.to(x.dtype) for d in oracles.difference_matrices(4, 4)
     )
-    return (down**2 + across**2).sqrt().sum(-1)
+    return (down**2 + across**2).sqrt()
+
+
+def variation(x):
+    return lengths(x).sum(-1)
 
 
 def variation_step(x):
+    """On the smooth prior. test_gradients.py has the derivative that the plain one is given."""
+
+    def smooth(y):
+        length = lengths(y)
+        return torch.where(length < 0.4, length**2 / 0.8, length - 0.2).sum()
+
     for size in (0.1, 0.05):
-        x = x - size * torch.func.grad(lambda y: variation(y).sum())(x)
+        x = x - size * torch.func.grad(smooth)(x)
     return x
 
 
@@ -89,7 +99,7 @@ def parts():
         "l1": fit(tb.L1(ray, SINOGRAM), torch.abs),
         "tv": (tb.TotalVariation(), variation, (4, 4)),
         "tv step": (
-            functools.partial(tb.TotalVariation(steps=2).step, mu=0.1),
+            functools.partial(tb.TotalVariation(steps=2, epsilon=0.4).step, mu=0.1),
             variation_step,
             (4, 4),
         ),

@@ -142,7 +142,7 @@ def _freedom(
     """The projection onto the directions in which the minimiser may move."""
     if constraint is None:
         return lambda v: v
-    _, pulled_back = torch.func.vjp(lambda y: project(y, constraint), outside)
+    pulled_back = torch.func.vjp(lambda y: project(y, constraint), outside)[1]
     (once,) = pulled_back(probe)
     if torch.dist(pulled_back(once)[0], once) > 1e-4 * once.norm():
         raise ValueError(
@@ -163,7 +163,7 @@ def _checked_weight(weight: float | Tensor, blank: Tensor, ndim: int) -> Tensor:
         return factor.reshape(())
     if factor.numel() != blank.shape[:-ndim].numel():
         raise ValueError(
-            f"weight has shape {tuple(factor.shape)}, but the batch is {tuple(blank.shape[:-ndim])}. "
-            "Give one weight, or one for each image."
+            f"weight has shape {tuple(factor.shape)}, but the batch is "
+            f"{tuple(blank.shape[:-ndim])}. Give one weight, or one for each image."
         )
     return factor.reshape(*blank.shape[:-ndim], *[1] * ndim)

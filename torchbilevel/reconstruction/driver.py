@@ -82,7 +82,7 @@ def reconstruct(
     for name, value in (("weights", weights), ("start", start)):
         if _checks.needs_derivative(value):
             warnings.warn(
-                f"No gradient flows to {name}. Use torchbilevel.nn for one, or pass {name}.detach().",
+                f"No gradient flows to {name}. Use torchbilevel.nn, or pass {name}.detach().",
                 stacklevel=2,
             )
     if callback is not None and not callable(callback):
