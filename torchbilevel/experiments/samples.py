@@ -42,11 +42,7 @@ def eggs_or_scan(config: OnEggs, outliers: float = 0.0) -> Sample:
 def _measured(source: ScanSlice) -> Sample:
     options = ScanOptions(**source.model_dump(include=set(ScanOptions.model_fields)))
     with Scan(Path(source.path), options) as scan:
-        rows = range(
-            0,
-            scan.shape[1] // min(options.binning, scan.shape[1]) * options.binning,
-            options.binning,
-        )
+        rows = range(0, max(scan.shape[1] - options.binning, 0) + 1, options.binning)
         (sinogram,) = scan.sinograms(
             [rows[len(rows) // 2] if source.slice is None else source.slice]
         )

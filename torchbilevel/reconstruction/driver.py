@@ -168,9 +168,9 @@ def _given(settings: Settings | None, arguments: dict[str, Any]) -> Settings:
     if settings is not None and choice.is_complete(settings):
         table = FIRST_FORMAT | table  # only settings of that format are complete without these
     given = Settings.checked(overruled(table, arguments), "reconstruct")
-    if given.photons is not None and "photons" not in calibrations.kinds(given.calibrate):
+    kinds = calibrations.kinds(given.calibrate)
+    if given.photons is not None and "photons" not in kinds:
         raise ValueError(f"photons is given, but calibrate={given.calibrate!r} leaves it out.")
-    calibrations.kinds(given.calibrate)
     return given
 
 

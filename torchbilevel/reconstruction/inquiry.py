@@ -125,9 +125,8 @@ class Inquiry:
                 accepted += [name for name in better if better[name] != self.found.get(name)]
             elif BadViews in suspects:
                 stray = BadViews.stray(pilot, self.facts, self.found.get("bad-views"))
-                if (
-                    stray
-                ):  # a smooth pilot also misses views along which the sample's detail lines up
+                # A smooth pilot also misses views along which the sample's detail lines up.
+                if stray:
                     sharp = pilot.again(self.problem(), _SHARP)
                     stray = BadViews.stray(sharp, self.facts, self.found.get("bad-views"))
                 better = with_finding(self.found, stray) if stray else None

@@ -99,9 +99,8 @@ def survey(
         )
         if inquiry.suspects_shifts(pilot):
             inquiry.examine_finely()
-            problem, settings, searched = (
-                decided() if "shifts" in inquiry.found else (problem, settings, searched)
-            )
+            if "shifts" in inquiry.found:
+                problem, settings, searched = decided()
 
     doubts = [inquiry.centering and center.doubts(inquiry.centering, problem.sinograms)]
     if pilot and not request.finds_center and abs(shifts.common_shift(pilot)) > _SUSPECT_CENTER:

@@ -40,10 +40,6 @@ def source(scan: Recording, config: Config, device: torch.device) -> ScanSource:
     return ScanSource(scan, device, config.center, config.size, unlit)
 
 
-def mended(source: ScanSource, config: Config) -> sources.Source:
-    return calibrations.mended_source(calibrations.restored(config.findings), source)
-
-
 def problem(source: sources.Source, rows: Sequence[int], config: Config) -> Problem:
     """These slices as they are read from a source, with no fault of a slice mended yet."""
     sinograms, weights = source.read(rows)
@@ -61,12 +57,12 @@ def rows(scan: Recording, config: Config) -> list[int]:
 def check(scan: Recording, config: Config) -> None:
     """Refuse at once what cannot work."""
     calibrations.kinds(config.calibrate)
-    calibrations.restored(config.findings)
+    found = calibrations.restored(config.findings)
     choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
     bins = oriented(scan, config).shape[2]
     if config.center is not None and not -1 <= config.center <= bins:
         raise ValueError(f"--center is {config.center}, but the bins are 0 to {bins - 1}.")
-    geometry = mended(source(scan, config, torch.device("cpu")), config).geometry
+    geometry = calibrations.mended_source(found, source(scan, config, torch.device("cpu"))).geometry
     needed = bytes_for_slice(geometry, config)
     _memory.require(needed, f"One slice of {scan.path}", "Make it smaller with --binning.")
 
