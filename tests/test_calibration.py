@@ -249,3 +249,18 @@ def test_a_signal_that_grows_with_the_beam_is_scaled():
     clean, mended = (tb.reconstruct(one, GEOMETRY) for one in (sinogram, gains * sinogram))
     assert list(mended.calibration) == ["gains"]
     assert relative_error(mended.image, gains.median() * clean.image) < 0.03
+
+
+def test_findings_that_calibrate_rules_out_are_refused(tmp_path):
+    text = 'calibrate = "none"\n[findings.levels]\nair = 0.5\n'
+    (tmp_path / "c.toml").write_text(text)
+    arguments = (
+        SCAN.write(tmp_path / "s.h5"),
+        "-o",
+        tmp_path / "out",
+        "--config",
+        tmp_path / "c.toml",
+    )
+    assert "hold findings of levels" in cli("reconstruct", *arguments, fails=True)
+    with pytest.raises(ValueError, match="hold findings of levels"):
+        tb.reconstruct(SINOGRAM, GEOMETRY, settings=tb.Settings(**tomllib.loads(text)))

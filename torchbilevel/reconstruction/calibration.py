@@ -8,6 +8,7 @@ from torchbilevel.geometry import Geometry
 from torchbilevel.reconstruction import faults, sources
 from torchbilevel.reconstruction.faults.base import Fault, FrameFault, SliceFault
 from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.settings import Settings
 
 KINDS = tuple(dict.fromkeys(fault.kind for fault in faults.ALL))
 
@@ -74,6 +75,17 @@ def restored(findings: Mapping[str, Mapping[str, Any]] | None) -> Calibration:
         known[_checks.choice("A name in findings", name, known)].checked(table, f"findings.{name}")
         for name, table in (findings or {}).items()
     )
+
+
+def checked(settings: Settings) -> Calibration:
+    """The settings' findings, if ``calibrate`` allows them all."""
+    allowed, found = kinds(settings.calibrate), restored(settings.findings)
+    if others := [name for name, finding in found.items() if finding.kind not in allowed]:
+        raise ValueError(
+            f"calibrate is {settings.calibrate!r}, but the settings hold findings of "
+            f"{', '.join(others)}. Delete those, or all findings to calibrate afresh."
+        )
+    return found
 
 
 def misfits(calibration: Calibration, source: sources.Source) -> list[str]:

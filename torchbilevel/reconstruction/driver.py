@@ -204,7 +204,7 @@ def _applicable(
     given: Settings, arguments: dict[str, Any], source: InMemory, request: Request
 ) -> Settings:
     """Less what earlier settings decided for a scan or a method that this call does not have."""
-    found = calibrations.restored(given.findings)
+    found = calibrations.checked(given)
     if others := calibrations.misfits(found, source):
         warnings.warn(diagnosis.foreign_findings(others), stacklevel=3)
         given = updated(given, findings=None)

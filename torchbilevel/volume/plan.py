@@ -56,8 +56,7 @@ def rows(scan: Recording, config: Config) -> list[int]:
 
 def check(scan: Recording, config: Config) -> None:
     """Refuse at once what cannot work."""
-    calibrations.kinds(config.calibrate)
-    found = calibrations.restored(config.findings)
+    found = calibrations.checked(config)
     choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
     bins = oriented(scan, config).shape[2]
     if config.center is not None and not -1 <= config.center <= bins:

@@ -80,7 +80,8 @@ class Worker:
         assert config.unit is not None
         found, share = calibrations.restored(config.findings), len(rows) / (config.iterations or 1)
         problem = calibrations.mended(found, seen)
-        problem = problem.replace(sinograms=sources.finite(problem.sinograms))
+        lit = [sources.finite(one) for one in problem.sinograms]  # each by its own darkest ray
+        problem = problem.replace(sinograms=torch.stack(lit))
         solution = solve(problem, config.settings, callback=lambda *_: self.advance(share) and None)
         if self.shown is not None and self.shown in rows:
             if not pictures.has_board(folder):
