@@ -264,3 +264,11 @@ def test_findings_that_calibrate_rules_out_are_refused(tmp_path):
     assert "hold findings of levels" in cli("reconstruct", *arguments, fails=True)
     with pytest.raises(ValueError, match="hold findings of levels"):
         tb.reconstruct(SINOGRAM, GEOMETRY, settings=tb.Settings(**tomllib.loads(text)))
+
+
+def test_a_hardened_beam_does_not_pass_for_a_flickering_one():
+    plate = Phantom(((1.0, 0.7, 0.25, 0.0, 0.0, 0.3),)).sinogram(GEOMETRY)
+    hardened = add_noise(plate - 0.15 * plate**2 / plate.max(), 0.005)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert "gains" not in tb.reconstruct(hardened, GEOMETRY).calibration

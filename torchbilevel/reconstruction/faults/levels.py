@@ -53,7 +53,7 @@ class Levels(OfEachView):
             # covers the edges in some views, and then the masses do not agree with it.
             edges, masses = air.edge_levels(sinograms), registration.array(sinograms.mean((0, 2)))
             levels = edges if (masses - edges).std() < masses.std() else levels
-        elif _sudden(levels, pilot.problem).std() < found.least(pilot):
+        elif sudden(levels, pilot.problem).std() < found.least(pilot):
             return None
         return found.at(levels, pilot.problem, facts)
 
@@ -112,8 +112,8 @@ def _digits(size: float) -> int:
     return 5 - math.ceil(math.log10(size or 1))
 
 
-def _sudden(levels: np.ndarray, problem: Problem) -> np.ndarray:
-    """Less the slow waves that the unseen part of a wide sample gives as it turns."""
+def sudden(levels: np.ndarray, problem: Problem) -> np.ndarray:
+    """Less the slow waves that a sample gives as it turns, if it is cut off or hardens the beam."""
     turns = problem.geometry.angles.numpy()[:, None] * np.arange(_SLOW_WAVES + 1)
     basis = np.concatenate([np.cos(turns), np.sin(turns)], 1)
     return levels - basis @ np.linalg.lstsq(basis, levels, rcond=1e-3)[0]
