@@ -6,7 +6,7 @@ import tempfile
 
 import numpy as np
 import torch
-from timing import seconds
+from timing import seconds, timed
 
 import torchbilevel as tb
 
@@ -68,3 +68,57 @@ def mbir(sinogram, geometry):
             **options,
         )
     return torch.from_numpy(image[0].copy())
+
+
+class Rtk:
+    """RTK's CPU filters for a cone beam. Its y runs down our slices, and its z down our rows."""
+
+    def __init__(self, cone):
+        import itk
+        from itk import RTK
+
+        itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
+        self.itk, self.rtk, self.cone, self.type = itk, RTK, cone, itk.Image[itk.F, 3]
+        self.geometry = RTK.ThreeDCircularProjectionGeometry.New()
+        for angle in cone.angles.rad2deg().tolist():
+            self.geometry.AddProjection(cone.source_to_axis, cone.source_to_detector, angle)
+
+    def volume(self, values=None):
+        cone = self.cone
+        (slices, rows, columns), size = cone.image_shape, cone.pixel_size
+        middle = ((cone.detector_rows - 1) / 2 - cone.row_center) * cone.bin_size_at_axis
+        origin = [(1 - n) / 2 * size for n in (columns, slices, rows)]
+        origin[1] += middle
+        return self._image(values, cone.image_shape, origin, [size] * 3)
+
+    def frames(self, values=None):
+        cone = self.cone
+        origin = [-cone.center * cone.bin_size, -cone.row_center * cone.bin_size, 0]
+        return self._image(values, cone.sinogram_shape, origin, [cone.bin_size] * 2 + [1])
+
+    def _image(self, values, shape, origin, spacing):
+        values = torch.zeros(shape) if values is None else values
+        image = self.itk.image_from_array(values.transpose(0, 1).contiguous().numpy())
+        image.SetOrigin(origin)
+        image.SetSpacing(spacing)
+        return image
+
+    def _run(self, filter, blank, given):
+        """The result, and the seconds that the filter alone took."""
+        filter.SetInput(0, blank)
+        filter.SetInput(1, given)
+        filter.SetGeometry(self.geometry)
+        time = timed(filter.Update)[1]
+        return torch.from_numpy(self.itk.array_from_image(filter.GetOutput())).transpose(0, 1), time
+
+    def project(self, volume):
+        filter = self.rtk.JosephForwardProjectionImageFilter[self.type, self.type].New()
+        return self._run(filter, self.frames(), self.volume(volume))
+
+    def backproject(self, sinogram):
+        filter = self.rtk.BackProjectionImageFilter[self.type, self.type].New()
+        return self._run(filter, self.volume(), self.frames(sinogram))
+
+    def fdk(self, sinogram):
+        filter = self.rtk.FDKConeBeamReconstructionFilter[self.type].New()
+        return self._run(filter, self.volume(), self.frames(sinogram))

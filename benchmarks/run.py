@@ -5,7 +5,7 @@ import sys
 
 from timing import machine
 
-NAMES = ("projectors", "overheads", "quality", "faults", "dense", "gradients", "volumes")
+NAMES = ("projectors", "overheads", "quality", "faults", "dense", "cone", "gradients", "volumes")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from torchbilevel.core import library
+from torchbilevel.core import backends
 
 
 def seconds(function, *, budget=1.5, warm=True):
@@ -43,4 +43,4 @@ def machine():
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1] if model else platform.processor()
-    return f"{processor}, torch {torch.__version__}\n{library.describe()}"
+    return f"{processor}, torch {torch.__version__}\n{backends.describe()}"

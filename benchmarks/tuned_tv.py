@@ -7,12 +7,14 @@ import torch
 import torchbilevel as tb
 
 
-def gradient(x):
-    return torch.stack([x - x.roll(1, 0), x - x.roll(1, 1)])
+def gradient(x, ndim):
+    """The top slice is no neighbour of the bottom one."""
+    across = [x.diff(dim=0, prepend=x[:1])] if ndim == 3 else []
+    return torch.stack([*across, x - x.roll(1, -2), x - x.roll(1, -1)])
 
 
 def divergence(q):
-    return q[0].roll(-1, 0) - q[0] + q[1].roll(-1, 1) - q[1]
+    return sum(part.roll(-1, axis) - part for axis, part in enumerate(q, -len(q)))
 
 
 class Solver:
@@ -22,7 +24,7 @@ class Solver:
     dual. The metric changes the speed and not the solution. It shares no code with the optimizers.
     """
 
-    def __init__(self, sinogram, geometry):
+    def __init__(self, sinogram, geometry, ndim=2):
         self.R, self.b = tb.RayProjector(geometry), sinogram
         frequency = torch.fft.rfftfreq(geometry.bins)
         self.ramp = frequency.clamp(0.5 / geometry.bins, geometry.views / geometry.bins / 3)
@@ -30,9 +32,9 @@ class Solver:
         for _ in range(30):
             x = self.R.adjoint(self.filtered(self.R(x / x.norm()), self.ramp))
         self.ramp = self.ramp / (1.1 * x.norm())
-        self.x, self.p = torch.zeros_like(x), torch.zeros_like(sinogram)
-        self.q = torch.zeros(2, *x.shape)
-        self.level = float(sinogram.sum() / self.R(torch.ones_like(x)).sum())
+        self.x, self.p = torch.zeros_like(self.R.adjoint(sinogram)), torch.zeros_like(sinogram)
+        self.q = torch.zeros(ndim, *self.x.shape)
+        self.level = float(sinogram.sum() / self.R(torch.ones_like(self.x)).sum())
 
     def filtered(self, y, response):
         return torch.fft.irfft(torch.fft.rfft(y) * response, y.shape[-1])
@@ -44,8 +46,8 @@ class Solver:
         for k in range(1, most + 1):
             ascent = self.p + self.filtered(self.R(ahead) - self.b, sigma)
             self.p = self.filtered(ascent, 1 / (1 + sigma))
-            self.q += gradient(ahead) / (16 * tau)
-            self.q /= (torch.hypot(*self.q) / weight).clamp(min=1)
+            self.q += gradient(ahead, len(self.q)) / (8 * len(self.q) * tau)
+            self.q /= (self.q.square().sum(0).sqrt() / weight).clamp(min=1)
             new = (x - tau * (self.R.adjoint(self.p) - divergence(self.q))).clamp(min=0)
             x, ahead = new, 2 * new - x
             if k % 50 == 0:
@@ -56,9 +58,9 @@ class Solver:
         return x
 
 
-def sweep(case):
+def sweep(case, ndim=2):
     """Walk downhill over weights a factor of 2 apart, then try the two at √2 from the best."""
-    solver, results = Solver(case.sinogram, case.wide_geometry), {}
+    solver, results = Solver(case.sinogram, case.wide_geometry, ndim), {}
     unit = solver.level * solver.R.norm() ** 2 / 512
 
     def error(exponent):

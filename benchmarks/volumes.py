@@ -46,16 +46,16 @@ def write_scan(path, slices, views, bins):
 def command(arguments, folder):
     """Run it, and write down how long its solves took. Choosing the settings is not among them."""
     from torchbilevel.cli import main
-    from torchbilevel.volume import slabs
+    from torchbilevel.volume import worker
 
-    times, solve = [], slabs.solve
+    times, solve = [], worker.solve
 
     def timed_solve(*arguments, **options):
         result, time = timed(lambda: solve(*arguments, **options))
         times.append(time)
         return result
 
-    slabs.solve = timed_solve
+    worker.solve = timed_solve
     main(arguments, standalone_mode=False)
     Path(folder, "solving").write_text(str(sum(times)))
 

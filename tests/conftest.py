@@ -1,25 +1,16 @@
 import os
 import shutil
-import subprocess
 from pathlib import Path
 
 import hypothesis
 import pytest
+import stand_in_driver
 import torch
-from helpers import CSRC, NATIVE
 
-from torchbilevel.core import library
+from torchbilevel.core import backends, library
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
-
-CPU_ONLY = (
-    "tb_variation",
-    "tb_interpolate",
-    "tb_denoise",
-    "tb_sample_spectra",
-    "tb_spread_samples",
-)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
@@ -48,14 +39,20 @@ def scans():
 
 @pytest.fixture(scope="session")
 def cuda_shim(tmp_path_factory):
-    """The CUDA source, built for the CPU and loaded as the real library would be."""
+    """The CUDA source, built for the CPU."""
     if not shutil.which("g++"):
         pytest.skip("the CUDA shim needs g++")
-    path = tmp_path_factory.mktemp("shim") / "core_cuda.so"
-    flags = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE"]
-    source = ["-x", "c++", CSRC / "cuda/library.cu"]
-    subprocess.run(["g++", *flags, "-I", NATIVE, *source, "-o", path], check=True)
-    return library.open_library(path)
+    return stand_in_driver.build(tmp_path_factory.mktemp("shim"))
+
+
+@pytest.fixture
+def driver(cuda_shim, monkeypatch):
+    """A stand-in for NVIDIA's driver, through which tensors on the CPU get the CUDA kernels."""
+    api = stand_in_driver.Driver(cuda_shim)
+    kernels = stand_in_driver.kernels_on(api)
+    monkeypatch.setattr(torch.cuda, "current_stream", stand_in_driver.stream_of)
+    monkeypatch.setattr(backends, "kernels_for", lambda device: kernels)
+    return api
 
 
 class Backend:
@@ -74,13 +71,9 @@ def backend(request, monkeypatch):
             pytest.skip(f"this processor has no {name}")
         monkeypatch.setenv("TORCHBILEVEL_ISA", name)
     elif name == "torch":
-        monkeypatch.setattr(library, "serves", lambda device: False)
+        monkeypatch.setattr(backends, "serves", lambda device: False)
     elif name == "cuda-shim":
-        shim, cpu = request.getfixturevalue("cuda_shim"), library.library_for(torch.device("cpu"))
-        shim.shim_configure(2, 3, 0)
-        for function in CPU_ONLY:
-            setattr(shim, function, getattr(cpu, function))
-        monkeypatch.setattr(library, "library_for", lambda device: shim)
+        request.getfixturevalue("driver")
     elif not torch.cuda.is_available():
         pytest.skip("there is no GPU")
     return Backend(name)

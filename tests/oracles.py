@@ -12,25 +12,37 @@ def rays(geometry):
     detector, forward = np.stack([t * cos, t * sin], -1), np.stack([-sin, cos], -1)
     if not hasattr(geometry, "source_to_axis"):
         return detector.reshape(-1, 2), np.broadcast_to(forward, detector.shape).reshape(-1, 2)
-    source = np.broadcast_to(-geometry.source_to_axis * forward, detector.shape)
     direction = geometry.source_to_detector * forward + detector
-    direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
-    return source.reshape(-1, 2), direction.reshape(-1, 2)
+    source = -geometry.source_to_axis * forward
+    if hasattr(geometry, "detector_rows"):
+        rows = np.arange(geometry.detector_rows)[:, None]
+        heights = (geometry.row_center + geometry.row_shifts.numpy() - rows) * geometry.bin_size
+        x, y, z = np.broadcast_arrays(direction[..., 0], direction[..., 1], heights[..., None])
+        direction, source = np.stack([x, y, z], -1), np.pad(source, [(0, 0), (0, 0), (0, 1)])
+    direction = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
+    ndim = direction.shape[-1]
+    return np.broadcast_to(source, direction.shape).reshape(-1, ndim), direction.reshape(-1, ndim)
+
+
+def centers(geometry):
+    """(x, y) of each pixel, or (x, y, z) of each voxel."""
+    falling = [((n - 1) / 2 - np.arange(n)) * geometry.pixel_size for n in geometry.image_shape]
+    *z, y, x = np.meshgrid(*falling, indexing="ij")
+    if z:
+        middle_row = (geometry.detector_rows - 1) / 2
+        z[0] = z[0] + (geometry.row_center - middle_row) * geometry.bin_size_at_axis
+    return np.stack([-x, y, *z], -1).reshape(x.size, -1)
 
 
 def dense_matrix(geometry):
     """Clip every ray against every pixel. A ray along an edge counts half for each side."""
-    (rows, columns), size = geometry.image_shape, geometry.pixel_size
-    x = (np.arange(columns) - (columns - 1) / 2) * size
-    y = ((rows - 1) / 2 - np.arange(rows)) * size
-    centers = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
-    matrix = []
+    size, middles, matrix = geometry.pixel_size, centers(geometry), []
     for point, direction in zip(*rays(geometry), strict=True):
         enter, leave, share = -np.inf, np.inf, 1.0
-        for offset, speed in zip((centers - point).T, direction, strict=True):
+        for offset, speed in zip((middles - point).T, direction, strict=True):
             if speed == 0:
                 outside = abs(offset) / size - 0.5
-                share = np.where(abs(outside) < 1e-9, 0.5, outside < 0)
+                share = share * np.where(abs(outside) < 1e-9, 0.5, outside < 0)
             else:
                 enter = np.maximum(enter, offset / speed - size / 2 / abs(speed))
                 leave = np.minimum(leave, offset / speed + size / 2 / abs(speed))

@@ -26,6 +26,12 @@ def fan(angles, bins, distance, **options):
     )
 
 
+def cone(angles, bins, rows, distance, **options):
+    return tb.ConeBeam(
+        angles, bins, rows, source_to_axis=distance, source_to_detector=1.5 * distance, **options
+    )
+
+
 GEOMETRIES = {
     "square": tb.ParallelBeam(spread(12), 16),
     "3 x 5": tb.ParallelBeam(AWKWARD, 7, image_shape=(3, 5)),
@@ -45,6 +51,23 @@ GEOMETRIES = {
     "fan": fan(AWKWARD, 90, 200, image_shape=(70, 66), center=40.2),
     "fan, source at the corner": fan(AWKWARD, 200, 24.5, image_shape=(30, 38), pixel_size=1.0),
     "fan, large pixels": fan(AWKWARD, 80, 300, image_shape=(17, 17), pixel_size=2.2),
+    "cone": cone(AWKWARD, 9, 8, 30),
+    "cone, odd sizes and offsets": cone(
+        AWKWARD[::2], 13, 11, 40, image_shape=(7, 5, 9), center=4.3, row_center=7.6
+    ),
+    "cone, along edges": cone([0, math.pi / 2, 1], 5, 5, 20, image_shape=(4, 4, 6)),
+    "cone of 45 degrees": cone(AWKWARD[3:], 25, 25, 8, image_shape=(19, 9, 8), pixel_size=1.1),
+    "cone of 75 degrees": cone(
+        [0, 0.8], 5, 21, 8, image_shape=(50, 3, 3), bin_size=4.5, pixel_size=2
+    ),
+    "cone, past a tile": cone([0.011, 2.0], 40, 5, 90, image_shape=(3, 35, 37)),
+    "cone, shifted views": cone(
+        AWKWARD, 7, 9, 25, shifts=np.sin(np.arange(11)), row_shifts=np.arange(11) / 2 - 2
+    ),
+    "cone, one row": cone(AWKWARD, 7, 1, 25),
+    "cone, tall": cone([0.4, 2.0], 3, 650, 900, image_shape=(333, 2, 3), pixel_size=1.2),
+    "cone, far source": cone(AWKWARD[:6], 9, 7, 1e4, row_center=-20),
+    "cone, small voxels": cone(AWKWARD, 3, 3, 9, image_shape=(13, 9, 11), pixel_size=0.13),
 }
 dense = functools.cache(oracles.dense_matrix)
 
@@ -91,6 +114,28 @@ def test_any_geometry_matches_the_dense_matrix(backend, geometry, dtype, slices)
     check_against_dense(geometry, backend, dtype, slices)
 
 
+@st.composite
+def cones(draw):
+    angles = draw(st.lists(st.sampled_from(AWKWARD) | st.floats(0.01, 1.5), min_size=1, max_size=2))
+    bins, rows, *shape = (draw(st.integers(1, most)) for most in (12, 19, 19, 7, 34))
+    pixel = draw(st.sampled_from([1 / 1.5, 1.0, 0.3, 2.0]))
+    distance = draw(st.sampled_from([1.1, 3, 50])) * math.hypot(*shape[1:]) * pixel / 2
+    center, row_center = (draw(st.integers(-4, 4 * size)) / 4 for size in (bins, rows))
+    options = {
+        "image_shape": shape,
+        "pixel_size": pixel,
+        "center": center,
+        "row_center": row_center,
+    }
+    return cone(angles, bins, rows, distance, **options)
+
+
+@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(cones(), st.sampled_from(list(TOLERANCES)))
+def test_any_cone_matches_the_dense_matrix(backend, geometry, dtype):
+    check_against_dense(geometry, backend, dtype, 1)
+
+
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_a_ray_along_an_edge_counts_half_for_each_side(backend, dtype):
     geometry = tb.ParallelBeam(torch.arange(8, dtype=dtype) * math.pi / 2, 3, image_shape=(2, 2))
@@ -133,7 +178,7 @@ def test_strides_and_batches_change_nothing(backend):
         assert apply(x.expand(0, 2, *shape)).shape == (0, 2, *expected.shape)
 
 
-@pytest.mark.parametrize("name", ["past a tile", "fan"])
+@pytest.mark.parametrize("name", ["past a tile", "fan", "cone, shifted views"])
 def test_bits_depend_on_neither_batch_nor_threads(backend, threads, name):
     if backend.name == "torch":
         pytest.skip("torch's own sums may")
@@ -161,10 +206,26 @@ def test_subsets(backend):
         projector.subset([])
 
 
-def test_float32_stays_accurate_across_a_large_image():
+def test_float32_stays_accurate_across_a_large_volume(backend):
+    if backend.name == "torch":
+        pytest.skip("its positions are float64")
+    geometry = cone([0.0021, 0.7], 4, 1500, 2000, image_shape=(1200, 400, 3))
+    projector = tb.RayProjector(geometry)
+    for apply, shape in (
+        (projector, geometry.image_shape),
+        (projector.adjoint, geometry.sinogram_shape),
+    ):
+        x = torch.randn(shape, device=backend.device)
+        assert relative_error(apply(x), apply(x.double())) < 2e-5
+
+
+def test_float32_stays_accurate_across_a_large_image(backend):
+    if backend.name == "torch":
+        pytest.skip("its positions are float64")
     angles = [0.0021, 0.012, 0.7, 1.57]
     for geometry in (tb.ParallelBeam(angles, 2048), fan(angles, 2048, 4000)):
-        projector, x, y = tb.RayProjector(geometry), torch.randn(2048, 2048), torch.randn(4, 2048)
+        projector = tb.RayProjector(geometry)
+        x, y = (torch.randn(rows, 2048, device=backend.device) for rows in (2048, 4))
         assert relative_error(projector(x), projector(x.double())) < 2e-5
         assert relative_error(projector.adjoint(y), projector.adjoint(y.double())) < 2e-5
 
@@ -238,7 +299,7 @@ def test_bad_images(image, message):
 def test_without_the_core_native_raises_and_auto_warns_once(monkeypatch):
     geometry, x = tb.ParallelBeam(spread(3), 4), torch.rand(4, 4)
     monkeypatch.setattr(library, "instruction_sets", tuple)
-    library._warn_once.cache_clear()
+    library.warn_once.cache_clear()
     with pytest.raises(RuntimeError, match="C\\+\\+ compiler"):
         tb.RayProjector(geometry, backend="native")(x)
     with pytest.warns(UserWarning, match="much slower") as caught:

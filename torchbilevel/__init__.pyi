@@ -3,6 +3,7 @@ from . import nn as nn
 from . import optim as optim
 from . import scans as scans
 from . import simulation as simulation
+from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
 from .objectives.constraints import Box as Box

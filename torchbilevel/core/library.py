@@ -1,4 +1,4 @@
-"""Find and load the build of the core that serves a device."""
+"""Find and load the best build of the core for this processor, and mirror csrc/api.h."""
 
 import ctypes
 import functools
@@ -16,7 +16,7 @@ from torchbilevel import _checks
 INSTRUCTION_SETS = ("avx512", "avx2", "neon", "portable")
 """Best first. The environment variable TORCHBILEVEL_ISA forces one."""
 
-_INTERFACE_VERSION = 2
+_INTERFACE_VERSION = 3
 
 
 class CoreUnavailableError(RuntimeError):
@@ -24,13 +24,7 @@ class CoreUnavailableError(RuntimeError):
 
 
 class Context(ctypes.Structure):
-    _fields_ = (
-        ("element_size", c_int64),
-        ("threads", c_int64),
-        ("parallel_for", c_void_p),
-        ("stream", c_void_p),
-        ("device", c_int64),
-    )
+    _fields_ = (("element_size", c_int64), ("threads", c_int64), ("parallel_for", c_void_p))
 
 
 class Images(ctypes.Structure):
@@ -39,6 +33,15 @@ class Images(ctypes.Structure):
 
 class Scanner(ctypes.Structure):
     _fields_ = (("views", c_int64), ("bins", c_int64), ("matrices", c_void_p), ("scale", c_double))
+
+
+class Cone(ctypes.Structure):
+    _fields_ = (
+        ("scanner", Scanner),
+        ("detector_rows", c_int64),
+        ("horizons", c_void_p),
+        *((name, c_double) for name in ("source_height", "pitch")),
+    )
 
 
 class Denoising(ctypes.Structure):
@@ -56,21 +59,19 @@ class Gridding(ctypes.Structure):
     )
 
 
-_LINEAR = (POINTER(Scanner), c_void_p, c_void_p)
-_ARGUMENTS = {  # after the context and the images' shape, as in csrc/api.h
-    "tb_project": _LINEAR,
-    "tb_backproject": _LINEAR,
-    "tb_interpolate": _LINEAR,
-    "tb_variation_steps": (c_int64, c_int64, c_double, c_void_p, c_void_p, c_void_p),
-    "tb_variation": (c_int64, c_void_p, c_void_p),
-    "tb_denoise": (POINTER(Denoising), c_void_p, c_void_p),
-    "tb_sample_spectra": (POINTER(Gridding), c_void_p, c_void_p),
-    "tb_spread_samples": (POINTER(Gridding), c_void_p, c_void_p),
+_ARGUMENTS = {  # between the images' shape and the two arrays
+    **dict.fromkeys(("project", "backproject", "interpolate"), (POINTER(Scanner),)),
+    **dict.fromkeys(("project_cone", "backproject_cone"), (POINTER(Cone),)),
+    **dict.fromkeys(("interpolate_cone", "interpolate_cone_transposed"), (POINTER(Cone),)),
+    **dict.fromkeys(("sample_spectra", "spread_samples"), (POINTER(Gridding),)),
+    "variation": (c_int64, c_int64),
+    "variation_steps": (c_int64, c_int64, c_int64, c_double),
+    "denoise": (c_int64, POINTER(Denoising)),
 }
 
 
 def open_library(path: Path) -> ctypes.CDLL:
-    """Load one build of the core, and declare the functions that it has."""
+    """Load one build of the core, and declare its functions."""
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:
@@ -78,16 +79,10 @@ def open_library(path: Path) -> ctypes.CDLL:
     library.tb_interface_version.restype = c_int64
     if library.tb_interface_version() != _INTERFACE_VERSION:
         raise CoreUnavailableError(f"{path} is from another version. Reinstall torchbilevel.")
-    library.tb_probe.restype = c_char_p
-    if problem := library.tb_probe():
-        raise CoreUnavailableError(
-            f"CUDA reports: {problem.decode()}. Update the NVIDIA driver, or reinstall "
-            "torchbilevel with an nvcc that matches the driver and the GPU."
-        )
     for name, arguments in _ARGUMENTS.items():
-        if function := getattr(library, name, None):
-            function.argtypes = (POINTER(Context), POINTER(Images), *arguments)
-            function.restype = c_char_p
+        function = getattr(library, f"tb_{name}")
+        function.argtypes = (POINTER(Context), POINTER(Images), *arguments, c_void_p, c_void_p)
+        function.restype = c_char_p
     return library
 
 
@@ -122,20 +117,8 @@ def instruction_sets() -> tuple[str, ...]:
     return tuple(name for name in INSTRUCTION_SETS if runs[name] and _path(name))
 
 
-def build_for(device: torch.device) -> str:
-    """The name of the build that serves ``device``."""
-    if device.type == "cuda":
-        if _path("cuda") is None or torch.version.hip:
-            raise CoreUnavailableError(
-                "torchbilevel was installed without its CUDA kernels. "
-                "Put nvcc on the PATH and reinstall it with TORCHBILEVEL_CUDA=on."
-            )
-        return "cuda"
-    if device.type != "cpu":
-        raise CoreUnavailableError(
-            f"The compiled core runs on the CPU and on CUDA, not on {device.type}. "
-            "Move the tensor to one of those."
-        )
+def instruction_set() -> str:
+    """The name of the build that is used."""
     if not (available := instruction_sets()):
         raise CoreUnavailableError(
             "torchbilevel was installed without its compiled core, as happens when there is no "
@@ -145,31 +128,16 @@ def build_for(device: torch.device) -> str:
     return _checks.choice("TORCHBILEVEL_ISA, here,", forced, available) if forced else available[0]
 
 
-def library_for(device: torch.device) -> ctypes.CDLL:
-    path = _path(build_for(device))
+def loaded() -> ctypes.CDLL:
+    path = _path(instruction_set())
     assert path is not None
     if isinstance(library := _open(path), str):
         raise CoreUnavailableError(library)
     return library
 
 
-def serves(device: torch.device) -> bool:
-    """Whether the core serves ``device``. If not, warn once that the slow path will."""
-    try:
-        library_for(device)
-    except CoreUnavailableError as error:
-        _warn_once(f"{error} Until then the pure-torch path is used, which is much slower.")
-        return False
-    return True
-
-
-def serves_on_cpu(device: torch.device) -> bool:
-    """For the kernels that only the CPU's builds have. Elsewhere torch's own operations serve."""
-    return device.type == "cpu" and serves(device)
-
-
 @functools.cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
@@ -185,24 +153,5 @@ def torch_parallel_for() -> int | None:
             function = getattr(ctypes.CDLL(str(path)), "torch_parallel_for", None)
             if function is not None:
                 return ctypes.cast(function, c_void_p).value
-    _warn_once("This torch does not lend its threads, so the core runs on one. Upgrade torch.")
+    warn_once("This torch does not lend its threads, so the core runs on one. Upgrade torch.")
     return None
-
-
-def describe() -> str:
-    """What serves each kind of device, or why the pure-torch path does."""
-    lines = []
-    for kind in ("cpu", "cuda"):
-        try:
-            library_for(torch.device(kind))
-            state = f"compiled core, {build_for(torch.device(kind))}"
-        except CoreUnavailableError as error:
-            state = f"pure torch. {error}"
-        if kind == "cpu" and instruction_sets():
-            state += f" (of {', '.join(instruction_sets())}), threads: {torch.get_num_threads()}"
-        if kind == "cuda" and not torch.cuda.is_available():
-            state = (
-                f"torch finds no GPU. The kernels are {'' if _path('cuda') else 'not '}installed."
-            )
-        lines.append(f"{kind:<5} {state}")
-    return "\n".join(lines)

@@ -1,32 +1,23 @@
 # One shared library for each instruction set, from one source. Separate libraries keep the linker
 # from handing an AVX-512 copy of an inline function to code that must run anywhere.
+# The CUDA kernels are not built here: torchbilevel/core/gpu compiles them on first use.
 cmake_minimum_required(VERSION 3.24)
 project(torchbilevel LANGUAGES NONE)
 include(CheckLanguage)
 
-set(TORCHBILEVEL_CUDA AUTO CACHE STRING "Build the CUDA kernels: ON, OFF or AUTO")
-string(TOUPPER "${TORCHBILEVEL_CUDA}" cuda_choice)
-if(NOT cuda_choice MATCHES "^(ON|OFF|AUTO)$")
-  message(FATAL_ERROR "TORCHBILEVEL_CUDA is '${TORCHBILEVEL_CUDA}'. Set it to on, off or auto.")
-endif()
-
 check_language(CXX)
-if(NOT CMAKE_CXX_COMPILER AND NOT cuda_choice STREQUAL "ON")
+if(NOT CMAKE_CXX_COMPILER)
   message(WARNING "No C++ compiler was found: torchbilevel will use its slow pure-torch path.")
   return()
 endif()
 enable_language(CXX)
 
-function(add_core name source)
-  add_library(${name} MODULE ${source})
-  set_target_properties(${name} PROPERTIES
-    PREFIX "core_" SUFFIX ".so" CXX_STANDARD 17 CUDA_STANDARD 17
-    CXX_VISIBILITY_PRESET hidden CUDA_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
-  install(TARGETS ${name} LIBRARY DESTINATION torchbilevel/core/lib)
-endfunction()
-
 function(add_cpu_core name)
-  add_core(${name} cpu/library.cpp)
+  add_library(${name} MODULE cpu/library.cpp)
+  set_target_properties(${name} PROPERTIES
+    PREFIX "core_" SUFFIX ".so" CXX_STANDARD 17
+    CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+  install(TARGETS ${name} LIBRARY DESTINATION torchbilevel/core/lib)
   if(NOT CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
     # Multiply-adds are fused only where the source says so, so that a slice gets the same bits
     # alone and in a batch. The other two flags let loops with sqrt and floor vectorise.
@@ -43,20 +34,5 @@ if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
                  -mtune=skylake-avx512 -mprefer-vector-width=512)
   elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64|ARM64")
     add_cpu_core(neon -DTB_NEON)
-  endif()
-endif()
-
-if(NOT cuda_choice STREQUAL "OFF")
-  # Real code for each generation that this nvcc knows, and PTX for later ones.
-  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-    set(CMAKE_CUDA_ARCHITECTURES all-major)
-  endif()
-  check_language(CUDA)
-  if(CMAKE_CUDA_COMPILER)
-    enable_language(CUDA)
-    add_core(cuda cuda/library.cu)
-    set_target_properties(cuda PROPERTIES CUDA_RUNTIME_LIBRARY Static)
-  elseif(cuda_choice STREQUAL "ON")
-    message(FATAL_ERROR "TORCHBILEVEL_CUDA is on, but no working nvcc was found. Put it on the PATH.")
   endif()
 endif()

@@ -1,10 +1,10 @@
-// The C interface of every build of the core; torchbilevel/core/library.py mirrors it.
+// The C interface of every build of the core for the CPU; torchbilevel/core/library.py mirrors it.
 //
 // The caller checks all arguments and owns all arrays, which are contiguous, do not overlap and
 // have no empty axis. A function returns null, or a static message that says why it failed.
 #pragma once
 
-#include <cstdint>
+#include "shapes.h"
 
 #ifdef _WIN32
 #define TB_EXPORT extern "C" __declspec(dllexport)
@@ -17,21 +17,9 @@ using TbParallelFor = int32_t (*)(int64_t begin, int64_t end, int64_t grain,
                                   void (*body)(int64_t, int64_t, void*), void* state);
 
 struct TbContext {
-  int64_t element_size;        // 4 for float32, 8 for float64
-  int64_t threads;             // CPU
-  TbParallelFor parallel_for;  // CPU; null runs everything on the calling thread
-  void* stream;                // CUDA
-  int64_t device;              // CUDA
-};
-
-struct TbImages {
-  int64_t slices, rows, columns;
-};
-
-struct TbScanner {
-  int64_t views, bins;
-  const double* matrices;  // (views, 2, 3), on the arrays' device; see View in rays.h
-  double scale;            // multiplies the result
+  int64_t element_size;  // 4 for float32, 8 for float64
+  int64_t threads;
+  TbParallelFor parallel_for;  // null runs everything on the calling thread
 };
 
 struct TbDenoising {
@@ -53,34 +41,41 @@ struct TbGridding {
   const void* factors;  // (views, frequencies), complex: multiply the samples
 };
 
-constexpr int64_t kTbInterfaceVersion = 2;
+constexpr int64_t kTbInterfaceVersion = 3;
 TB_EXPORT int64_t tb_interface_version();
-
-// Null if this machine can run the library's kernels.
-TB_EXPORT const char* tb_probe();
 
 TB_EXPORT const char* tb_project(const TbContext*, const TbImages*, const TbScanner*,
                                  const void* images, void* sinograms);
 TB_EXPORT const char* tb_backproject(const TbContext*, const TbImages*, const TbScanner*,
                                      const void* sinograms, void* images);
 
-// `steps` subgradient steps on the total variation, of lengths mu, mu / 2, ...
-// CUDA needs `scratch`, as large as `images`.
-TB_EXPORT const char* tb_variation_steps(const TbContext*, const TbImages*, int64_t periodic,
-                                         int64_t steps, double mu, const void* images,
-                                         void* scratch, void* result);
-
-// CPU only: the backprojection of FBP, and the total variation of each row, in float64.
+// The backprojection of FBP.
 TB_EXPORT const char* tb_interpolate(const TbContext*, const TbImages*, const TbScanner*,
                                      const void* sinograms, void* images);
-TB_EXPORT const char* tb_variation(const TbContext*, const TbImages*, int64_t periodic,
-                                   const void* images, double* row_sums);
 
-// CPU only: steps toward the proximal map of total variation; see cpu/denoising.h.
-TB_EXPORT const char* tb_denoise(const TbContext*, const TbImages*, const TbDenoising*,
-                                 const void* images, void* result);
+// One volume and its (detector_rows, views, bins): the ray tracer, and the backprojection of FDK.
+TB_EXPORT const char* tb_project_cone(const TbContext*, const TbImages*, const TbCone*,
+                                      const void* volume, void* sinograms);
+TB_EXPORT const char* tb_backproject_cone(const TbContext*, const TbImages*, const TbCone*,
+                                          const void* sinograms, void* volume);
+TB_EXPORT const char* tb_interpolate_cone(const TbContext*, const TbImages*, const TbCone*,
+                                          const void* sinograms, void* volume);
+TB_EXPORT const char* tb_interpolate_cone_transposed(const TbContext*, const TbImages*,
+                                                     const TbCone*, const void* volume,
+                                                     void* sinograms);
 
-// CPU only: half spectra to samples along lines, and the transpose, which adds to the spectra.
+// Total variation. Each run of `depth` slices is one volume, and with 0 each slice stands alone.
+// These give each row's value in float64; take `steps` subgradient steps of lengths mu, mu / 2,
+// ...; and take steps toward the proximal map, as cpu/denoising.h describes.
+TB_EXPORT const char* tb_variation(const TbContext*, const TbImages*, int64_t depth,
+                                   int64_t periodic, const void* images, double* row_sums);
+TB_EXPORT const char* tb_variation_steps(const TbContext*, const TbImages*, int64_t depth,
+                                         int64_t periodic, int64_t steps, double mu,
+                                         const void* images, void* result);
+TB_EXPORT const char* tb_denoise(const TbContext*, const TbImages*, int64_t depth,
+                                 const TbDenoising*, const void* images, void* result);
+
+// Half spectra to samples along lines, and the transpose, which adds to the spectra.
 TB_EXPORT const char* tb_sample_spectra(const TbContext*, const TbImages*, const TbGridding*,
                                         const void* spectra, void* samples);
 TB_EXPORT const char* tb_spread_samples(const TbContext*, const TbImages*, const TbGridding*,

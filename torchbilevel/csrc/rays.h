@@ -5,16 +5,18 @@
 // The other rays are the steep rays of the transposed image, so only that case is written out.
 #pragma once
 
-#include <cmath>
-#include <cstdint>
+#include "shapes.h"
 
 #ifdef __CUDACC__
-#define TB_SHARED __host__ __device__ inline
+#define TB_SHARED __device__ inline
 #else
 #define TB_SHARED inline
 #endif
 
 namespace tb {
+
+// A ray of a smaller slope than the first is upright. Within the second, it runs along an edge.
+constexpr double kUpright = 1e-13, kOnEdge = 1e-9;
 
 // These four serve scalars and SIMD vectors alike.
 template <class V>
@@ -80,7 +82,7 @@ struct Ray {
 // the position, but a ray of small width stays near `rest` for many rows.
 template <class T>
 TB_SHARED Ray<T> steep_ray(const Affine<double>& line, double x0, double y0) {
-  constexpr double kUpright = 1e-13, kOnEdge = 1e-9, kFar = 1 << 23;
+  constexpr double kFar = 1 << 23;
   const double inverse = -1 / line.x, slope = line.y * inverse;
   const double start = clamp(line(x0, y0) * inverse, -kFar, kFar);
   const double end = start + greater(slope, 0.0), whole = rint(end), rest = end - whole;

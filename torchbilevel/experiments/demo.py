@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from torchbilevel import _files
-from torchbilevel.core import library
+from torchbilevel.core import backends
 from torchbilevel.geometry import ParallelBeam
 from torchbilevel.monitoring import plots
 from torchbilevel.projectors.filtered import fbp
@@ -26,7 +26,7 @@ def run(folder: Path) -> str:
         Phantom.shepp_logan(),
     )
     truth, sinogram = phantom.image(geometry), add_noise(phantom.sinogram(geometry), _NOISE)
-    kernels = library.describe().splitlines()[0].removeprefix("cpu").strip()
+    kernels = backends.describe().splitlines()[0].removeprefix("cpu").strip()
     lines = [
         f"A head phantom of {_SIZE} x {_SIZE}, in {_VIEWS} views with {_NOISE:.0%} noise.",
         f"Backend: {kernels}",

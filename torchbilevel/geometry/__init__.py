@@ -1,6 +1,14 @@
 """Where each ray is. docs/conventions.md fixes the axes and units."""
 
-from torchbilevel.geometry.beams import FanBeam, Geometry, ParallelBeam, checked_geometry
+from torchbilevel.geometry.beams import ConeBeam, FanBeam, Geometry, ParallelBeam, checked_geometry
 from torchbilevel.geometry.views import Views, view_indices
 
-__all__ = ["FanBeam", "Geometry", "ParallelBeam", "Views", "checked_geometry", "view_indices"]
+__all__ = [
+    "ConeBeam",
+    "FanBeam",
+    "Geometry",
+    "ParallelBeam",
+    "Views",
+    "checked_geometry",
+    "view_indices",
+]

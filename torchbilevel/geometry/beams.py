@@ -18,7 +18,7 @@ _FARTHEST = 4 * MAX_SIDE  # from the detector, in bins
 
 
 class Geometry:
-    """What all scanners share. Use :class:`ParallelBeam` or :class:`FanBeam`."""
+    """What all scanners share. Use :class:`ParallelBeam`, :class:`FanBeam` or :class:`ConeBeam`."""
 
     bins: int
     image_shape: tuple[int, ...]
@@ -240,7 +240,72 @@ class FanBeam(Divergent):
         self._encode()
 
 
-_KINDS: tuple[type[Geometry], ...] = (ParallelBeam, FanBeam)
+class ConeBeam(Divergent):
+    """A :class:`FanBeam` whose detector has rows, and whose source circles in the plane z = 0.
+
+    A volume is ``(..., slices, rows, columns)`` and its data ``(..., detector_rows, views, bins)``.
+    z is up, and slice 0 and detector row 0 are at the top. Detector pixels are square, and voxels
+    are cubes. The volume's middle lies on the axis, where the ray to the middle row passes it.
+
+    Args:
+        detector_rows: the number of rows in a view.
+        image_shape: (slices, rows, columns); ``(detector_rows, bins, bins)`` by default.
+        row_center: the row that is level with the source; the middle by default. Row i is at the
+            height (``row_center`` − i) · ``bin_size`` on the detector.
+        row_shifts: one number of rows for each view, which is added to ``row_center`` in that view.
+            It does not move the volume.
+    """
+
+    detector_rows: int
+    row_center: float
+    _row_shifts: tuple[float, ...]
+    _AXES = ("slices", *Geometry._AXES)
+    _COUNTS = (*Geometry._COUNTS, "detector_rows")
+    _LENGTHS = (*Divergent._LENGTHS, "row_center")
+    _LISTS = (*Geometry._LISTS, "_row_shifts")
+
+    def __init__(
+        self,
+        angles: Any,
+        bins: int,
+        detector_rows: int,
+        *,
+        source_to_axis: float,
+        source_to_detector: float,
+        image_shape: Sequence[int] | None = None,
+        pixel_size: float | None = None,
+        bin_size: float = 1.0,
+        center: float | None = None,
+        row_center: float | None = None,
+        shifts: Any = None,
+        row_shifts: Any = None,
+    ) -> None:
+        fields = vars(self)
+        fields["detector_rows"] = _checks.count("detector_rows", detector_rows, most=MAX_SIDE)
+        fields["row_center"] = _checked_center("row_center", row_center, detector_rows)
+        self._place_source(source_to_axis, source_to_detector)
+        self._define(angles, bins, image_shape, pixel_size, bin_size, center, shifts)
+        fields["_row_shifts"] = checked_shifts("row_shifts", row_shifts, self.views, _FARTHEST)
+        self._check_clearance()
+        tallest = abs(self.row_center) + detector_rows + max(map(abs, self._row_shifts), default=0)
+        if tallest * self.bin_size_at_axis > MAX_SIDE * self.pixel_size:
+            raise ValueError(
+                f"pixel_size is {self.pixel_size}, so the detector's rows span more than "
+                f"{MAX_SIDE:,} slices. Give all lengths in one unit, and row_center in rows."
+            )
+        self._encode()
+
+    @property
+    def row_shifts(self) -> Tensor:
+        """How many rows past ``row_center`` the source's plane falls in each view."""
+        return self._listed(self._row_shifts)
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        return (self.detector_rows, self.views, self.bins)
+
+
+_KINDS: tuple[type[Geometry], ...] = (ParallelBeam, FanBeam, ConeBeam)
 
 
 def encoded(geometry: Geometry) -> Tensor:
@@ -262,8 +327,8 @@ def decoded(code: Tensor) -> Geometry:
 def checked_geometry(geometry: Any) -> Geometry:
     if not isinstance(geometry, Geometry):
         raise TypeError(
-            f"geometry must be a ParallelBeam or a FanBeam, but is a {type(geometry).__name__}. "
-            "Make one with ParallelBeam(angles, bins)."
+            f"geometry must be a ParallelBeam, FanBeam or ConeBeam, but is a "
+            f"{type(geometry).__name__}. Make one with ParallelBeam(angles, bins)."
         )
     return geometry
 

@@ -1,9 +1,9 @@
 """The same scanner with larger bins and pixels."""
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from torchbilevel.geometry.beams import Geometry
+from torchbilevel.geometry.beams import ConeBeam, Geometry
 
 G = TypeVar("G", bound=Geometry)
 
@@ -15,6 +15,13 @@ def rebinned(place: float, factor: float) -> float:
 
 def binned(geometry: G, factor: int) -> G:
     """With bins and pixels this many times as large. Bins left over at the far end are dropped."""
+    rows: dict[str, Any] = {}
+    if isinstance(geometry, ConeBeam):
+        rows = {
+            "detector_rows": geometry.detector_rows // factor,
+            "row_center": rebinned(geometry.row_center, factor),
+            "row_shifts": geometry.row_shifts / factor,
+        }
     return geometry.replace(
         bins=geometry.bins // factor,
         bin_size=geometry.bin_size * factor,
@@ -22,9 +29,11 @@ def binned(geometry: G, factor: int) -> G:
         shifts=geometry.shifts / factor,
         image_shape=[max(1, side // factor) for side in geometry.image_shape],
         pixel_size=geometry.pixel_size * factor,
+        **rows,
     )
 
 
 def factor_for(geometry: Geometry, side: int) -> int:
-    """The least factor that leaves at most ``side`` bins, or rows, or columns."""
-    return math.ceil(min(geometry.bins, *geometry.image_shape[-2:]) / side)
+    """The least factor that leaves at most ``side`` bins, rows or columns, and a slice or more."""
+    factor = math.ceil(min(geometry.bins, *geometry.image_shape[-2:]) / side)
+    return min([factor, *geometry.image_shape[:-2], *geometry.sinogram_shape[:-2]])

@@ -7,7 +7,6 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from torchbilevel.monitoring import plots
@@ -37,12 +36,12 @@ class Board:
         self._writer.file_writer.add_summary(Summary(value=values), int(row["iteration"]))
 
     def images(self, tag: str, images: Tensor, iteration: int) -> None:
-        """A grid of the first few images of a batch, on one grey scale."""
+        """A grid of a few images, spread over a batch or a volume, on one grey scale."""
         from torchvision.utils import make_grid
 
-        images = images.detach().reshape(-1, 1, *images.shape[-2:])[:_MOST_IMAGES].float()
-        factor = math.ceil(max(images.shape[-2:]) / _LONGEST_SIDE)
-        images = torch.nn.functional.avg_pool2d(images, factor, ceil_mode=True).nan_to_num().cpu()
+        images = images.detach().reshape(-1, *images.shape[-2:])
+        stride = math.ceil(len(images) / _MOST_IMAGES) or 1
+        images = plots.reduced(images[stride // 2 :: stride], _LONGEST_SIDE, evenly=True)[:, None]
         grid = make_grid(images, nrow=4, normalize=True, value_range=plots.grey_limits(images))
         self._writer.add_image(tag, grid, iteration)
 

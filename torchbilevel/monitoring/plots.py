@@ -91,9 +91,13 @@ def grey_limits(image: Tensor | np.ndarray) -> tuple[float, float]:
     return float(low), float(high if high > low else low + 1)
 
 
-def reduced(images: Tensor, side: int) -> Tensor:
-    """Images ``(count, rows, columns)`` on the CPU, averaged down to at most this side."""
+def reduced(images: Tensor, side: int, *, evenly: bool = False) -> Tensor:
+    """Images ``(count, rows, columns)`` on the CPU, averaged down to at most this side.
+
+    ``evenly`` keeps their proportions.
+    """
     factors = tuple(math.ceil(size / side) for size in images.shape[-2:])
+    factors = (max(factors),) * 2 if evenly else factors
     return avg_pool2d(images.detach().float(), factors, ceil_mode=True).nan_to_num().cpu()
 
 

@@ -12,16 +12,17 @@ class Denoiser(Prior):
         network: D, from ``(images, 1, rows, columns)`` to that shape. Freeze its parameters for
             plug-and-play, or train them through an unrolled method.
         steps: J.
+        ndim: with 3, the network takes ``(volumes, 1, slices, rows, columns)``.
     """
 
-    def __init__(self, network: nn.Module, *, steps: int = 1) -> None:
-        super().__init__(steps=steps)
+    def __init__(self, network: nn.Module, *, steps: int = 1, ndim: int = 2) -> None:
+        super().__init__(steps=steps, ndim=ndim)
         if not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module, but is {network!r}.")
         self.network = network
 
     def _single_step(self, x: Tensor, mu: Size) -> Tensor:
-        images = x.reshape(-1, 1, *x.shape[-2:])
+        images = x.reshape(-1, 1, *x.shape[-self.ndim :])
         denoised = self.network(images)
         if denoised.shape != images.shape:
             raise ValueError(

@@ -1,11 +1,12 @@
 """The proximal map of total variation, as a step that goes on from where it last ended."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 from torch import Tensor
 
-from torchbilevel.core import kernels
+from torchbilevel.core import backends
+from torchbilevel.core.library import Denoising
 from torchbilevel.objectives import total_variation as tv
 from torchbilevel.objectives.constraints import Box, Constraint, NonNegative, project
 from torchbilevel.objectives.priors import Prior, Size
@@ -44,15 +45,10 @@ class ResumedProx(Prior):
     def step(self, x: Tensor, mu: Size) -> Tensor:
         dual = x.new_zeros(self.ndim, *x.shape) if self.dual is None else self.dual
         rate, periodic = _RATE / (2 * self.ndim), self.prior.periodic
-        if x.is_cpu and tv.can_fuse(x, dual):
-            bounds = (self.box.low, self.box.high) if self.box else (-math.inf, math.inf)
-            options: dict[str, Any] = {
-                "periodic": periodic,
-                "steps": _DUAL_STEPS,
-                "weight": float(mu),
-                "rate": rate,
-            }
-            x, self.dual = kernels.denoise(x, dual, bounds=bounds, **options)
+        if tv.can_fuse(x, dual):
+            low, high = (self.box.low, self.box.high) if self.box else (-math.inf, math.inf)
+            job = Denoising(periodic, _DUAL_STEPS, float(mu), rate, low, high)
+            x, self.dual = backends.kernels_for(x.device).denoise(x, dual, job)
             return x
 
         def estimate() -> Tensor:

@@ -151,3 +151,7 @@ def total_step(prior: Any) -> float:
 def image_axes(prior: Any, x: Tensor) -> tuple[int, ...]:
     """The axes of ``x`` that make one image."""
     return tuple(range(-min(getattr(prior, "ndim", 2), x.ndim), 0))
+
+
+def spans_slices(prior: Any) -> bool:
+    return getattr(prior, "ndim", 2) == 3

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbilevel import _checks
-from torchbilevel.core import kernels, library
+from torchbilevel.core import backends, cpu
 from torchbilevel.objectives.constraints import Constraint, project
-from torchbilevel.objectives.priors import Prior, Size, checked_size
+from torchbilevel.objectives.priors import Prior, Size, checked_size, image_axes
 
 _PROX_TOLERANCE, _PROX_ITERATIONS, _PROX_CHECK_EVERY = 1e-4, 500, 10
 
@@ -30,32 +30,44 @@ class TotalVariation(Prior):
             If not, their differences are zero.
         epsilon: makes the prior smooth. A gradient of length g < ε adds g² / 2ε, and a longer one
             g − ε / 2. Steps should then be shorter than ε / 4.
+        ndim: 3 adds the difference to the slice before, and gives one value for each volume. The
+            top slice is never a neighbour of the bottom one. Each 4 above is then a 6.
     """
 
     epsilon = 0.0
 
-    def __init__(self, *, steps: int = 10, periodic: bool = True, epsilon: float = 0.0) -> None:
-        super().__init__(steps=steps)
+    def __init__(
+        self, *, steps: int = 10, periodic: bool = True, epsilon: float = 0.0, ndim: int = 2
+    ) -> None:
+        super().__init__(steps=steps, ndim=_checks.count("ndim", ndim, least=2, most=3))
         self.periodic, self.epsilon = bool(periodic), _checks.non_negative("epsilon", epsilon)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = _checks.floating("The image", x)
+        x = self._checked(x)
         if x.is_cpu and not self.epsilon and can_fuse(x):
-            return kernels.variation(_stacked(x), self.periodic).reshape(x.shape[:-2])
-        gradient = differences(x, self.ndim, self.periodic)
+            return cpu.variation(x, self.ndim, self.periodic)
+        gradient, axes = differences(x, self.ndim, self.periodic), image_axes(self, x)
         if self.epsilon:
             length = _length(gradient, self.epsilon)
-            return ((gradient.square().sum(0) / length + length - self.epsilon) / 2).sum((-2, -1))
+            return ((gradient.square().sum(0) / length + length - self.epsilon) / 2).sum(axes)
         square, flat = _squared_norm(gradient)
-        return square.sqrt().masked_fill(flat, 0).sum((-2, -1))
+        return square.sqrt().masked_fill(flat, 0).sum(axes)
 
     def step(self, x: Tensor, mu: Size) -> Tensor:
-        x, mu = _checks.floating("The image", x), checked_size("mu", mu)
+        x, mu = self._checked(x), checked_size("mu", mu)
         one_size = not isinstance(mu, Tensor) or (mu.ndim == 0 and mu.is_cpu)
         if one_size and not self.epsilon and can_fuse(x, mu):
-            images = kernels.variation_steps(_stacked(x), float(mu), self.steps, self.periodic)
-            return images.reshape(x.shape)
+            kernels = backends.kernels_for(x.device)
+            return kernels.variation_steps(x, self.ndim, self.periodic, self.steps, float(mu))
         return super().step(x, mu)
+
+    def _checked(self, x: Tensor) -> Tensor:
+        if (x := _checks.floating("The image", x)).ndim < self.ndim:
+            raise ValueError(
+                f"The prior takes volumes, but the image has shape {tuple(x.shape)}. Give it an "
+                "axis of slices, or use TotalVariation(ndim=2)."
+            )
+        return x
 
     def prox(self, x: Tensor, weight: Size) -> Tensor:
         """The minimiser of weight · f1(y) + ½‖y − x‖², which has no closed form.
@@ -66,11 +78,13 @@ class TotalVariation(Prior):
         return self._prox_within(x, weight, None)
 
     def _prox_within(self, x: Tensor, weight: Size, constraint: Constraint | None) -> Tensor:
-        x, weight = _checks.floating("The image", x), checked_size("weight", weight)
+        x, weight = self._checked(x), checked_size("weight", weight)
         if not isinstance(weight, Tensor) and weight == 0:
             return project(x, constraint)
-        dual = ahead = x.new_zeros(2, *x.shape)
-        curvature = torch.as_tensor(8 * weight + self.epsilon, dtype=x.dtype, device=x.device)
+        dual = ahead = x.new_zeros(self.ndim, *x.shape)
+        curvature = torch.as_tensor(
+            4 * self.ndim * weight + self.epsilon, dtype=x.dtype, device=x.device
+        )
         curvature = curvature.where(curvature > 0, 1)
         result, done = x, torch.zeros((), dtype=torch.bool, device=x.device)
         for k in range(1, _PROX_ITERATIONS + 1):
@@ -84,9 +98,9 @@ class TotalVariation(Prior):
             if k % _PROX_CHECK_EVERY == 0:
                 y = project(x - weight * outflow(dual), constraint)
                 attained = differences(y, self.ndim, self.periodic) - self.epsilon / 2 * dual
-                attained = (dual * attained).sum((0, -2, -1))
+                attained = (dual * attained).sum((0, *image_axes(self, x)))
                 # An image that is done stays as it is, so that a batch's others have no say in it.
-                result = torch.where(done[..., None, None], result, y)
+                result = torch.where(done[(..., *[None] * self.ndim)], result, y)
                 done = done | (attained >= (1 - _PROX_TOLERANCE) * self(y))
                 if done.all():
                     break
@@ -113,10 +127,12 @@ class TotalVariation(Prior):
         return self.epsilon > 0
 
     def _lipschitz(self, pixels: int) -> float:
-        return math.sqrt(8 * pixels)
+        return math.sqrt(4 * self.ndim * pixels)
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}, periodic={self.periodic}, epsilon={self.epsilon:g}"
+        return ", ".join(
+            f"{key}={getattr(self, key)}" for key in ("steps", "periodic", "epsilon", "ndim")
+        )
 
 
 def differences(x: Tensor, ndim: int, periodic: bool) -> Tensor:
@@ -144,7 +160,7 @@ def can_fuse(x: Tensor, *others: Any) -> bool:
     tensors = [value for value in (x, *others) if isinstance(value, Tensor)]
     return not any(
         _checks.is_traced(tensor) or _checks.needs_derivative(tensor) for tensor in tensors
-    ) and library.serves(x.device)
+    ) and backends.serves(x.device)
 
 
 def _length(gradient: Tensor, least: Size) -> Tensor:
@@ -158,7 +174,3 @@ def _squared_norm(gradient: Tensor) -> tuple[Tensor, Tensor]:
     square = gradient.square().sum(0)
     flat = square < torch.finfo(square.dtype).tiny
     return square.masked_fill(flat, 1), flat
-
-
-def _stacked(x: Tensor) -> Tensor:
-    return x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import FanBeam, Geometry, rays
+from torchbilevel.geometry import Geometry, ParallelBeam, rays
 
 _WEDGE_RATIO = 3  # a gap this many times the next largest is a missing wedge, not uneven sampling
 _OFFSET_RATIO = 0.75  # below this ratio of the detector's two sides, the axis is off on purpose
@@ -52,8 +52,9 @@ def is_offset_scan(geometry: Geometry) -> bool:
 def ray_weights(geometry: Geometry) -> Tensor:
     """The angle that each ray stands for, such that every measured line counts once."""
     angles, offset = geometry.angles, is_offset_scan(geometry)
-    if not isinstance(geometry, FanBeam) and not offset:
-        return view_shares(angles, math.pi)[0][:, None].expand(geometry.sinogram_shape)
+    shape = geometry.views, geometry.bins
+    if isinstance(geometry, ParallelBeam) and not offset:
+        return view_shares(angles, math.pi)[0][:, None].expand(shape)
 
     # A line may be seen from both ends. Each sighting gets its part of a smooth confidence that
     # falls to zero where the scan, or the detector, ends (Noo et al., Phys. Med. Biol. 47, 2002).
@@ -62,7 +63,7 @@ def ray_weights(geometry: Geometry) -> Tensor:
     bins = torch.arange(geometry.bins, dtype=torch.float64, device="cpu")
 
     def confidence(angle: Tensor, bin: Tensor) -> Tensor:
-        result = torch.ones(geometry.sinogram_shape, dtype=torch.float64, device="cpu")
+        result = torch.ones(shape, dtype=torch.float64, device="cpu")
         if arc is not None:
             result *= _plateau((angle - arc[0]) % (2 * math.pi), arc[1], _TAPER)
         if offset:

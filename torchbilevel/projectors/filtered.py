@@ -1,16 +1,15 @@
 """Filtered backprojection."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import scipy.fft
 import torch
 from torch import Tensor
 
 from torchbilevel import _checks
-from torchbilevel.core import kernels, library
-from torchbilevel.geometry import FanBeam, Geometry, checked_geometry, rays
-from torchbilevel.projectors import coverage, fourier, linear, sparse
+from torchbilevel.geometry import ConeBeam, Geometry, checked_geometry, cones, rays
+from torchbilevel.projectors import coverage, fourier, linear, ray, sparse
 
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycles per bin
     "ramp": torch.ones_like,
@@ -19,6 +18,7 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {  # of the frequency, in cycle
     "hann": lambda frequency: torch.cos(math.pi * frequency) ** 2,
 }
 _PLANS = {"ray": "fbp", "fourier": "gridded-fbp"}
+_FILTERED_AT_ONCE = 2**20  # elements of a cone beam's padded rows, which then stay in cache
 
 
 def fbp(
@@ -30,8 +30,12 @@ def fbp(
     a whole one, a short fan-beam scan, or a whole turn with the axis near the detector's edge.
     Each view is continued smoothly past the detector, so that a wider sample gets no bright rim.
 
+    For a cone beam this is FDK (Feldkamp, Davis and Kress, J. Opt. Soc. Am. A 1, 1984). Beyond the
+    detector its outer rows go on unchanged, which suits an object that is longer than it sees.
+
     Args:
-        sinogram: line integrals, ``(..., views, bins)``.
+        sinogram: line integrals, ``(..., views, bins)``, or for a cone beam with
+            ``detector_rows`` before the views.
         geometry: the scanner.
         filter: ``"ramp"``, ``"shepp-logan"``, ``"cosine"`` or ``"hann"``, from sharp to smooth.
         operator: ``"ray"`` interpolates in each view. ``"fourier"`` backprojects by the
@@ -45,6 +49,7 @@ def fbp(
     sinogram = _checks.floating("The sinogram", sinogram, geometry.sinogram_shape)
     _checks.finite("The sinogram", sinogram, "Repair them, or mask them in reconstruct.")
     kind = _PLANS[operator or fourier.cheapest_operator(geometry)]
+    kind = "fdk" if isinstance(geometry, ConeBeam) else kind
     return linear.apply(sinogram, geometry, f"{kind}:{filter}", to_images=True)
 
 
@@ -63,13 +68,12 @@ def ramp_response(length: int) -> Tensor:
 def _overhang(geometry: Geometry) -> tuple[int, int]:
     """How many bins of a filtered view are used beyond each end of the detector.
 
-    Its negative tails cancel in pixels that some views miss. A fan is cut at the detector, as is
-    usual for its published images, unless that lies to one side of the axis on purpose.
+    Its negative tails cancel in pixels that some views miss, such as the image's corners.
     """
     sides = geometry.center, geometry.bins - 1 - geometry.center
-    reach = math.hypot(*geometry.image_shape) / 2 * geometry.pixel_size / geometry.bin_size
-    if isinstance(geometry, FanBeam):
-        reach = max(sides) if coverage.is_offset_scan(geometry) else -math.inf
+    radius = math.hypot(*geometry.image_shape[-2:]) / 2 * geometry.pixel_size
+    reach = radius / math.sqrt(1 - (radius * rays.convergence(geometry)) ** 2)
+    reach /= geometry.bin_size_at_axis
     before, after = (math.ceil(min(max(reach - side, 0), 2 * geometry.bins)) for side in sides)
     return before, after
 
@@ -106,36 +110,65 @@ class _FilteredPlan(linear.Plan, kind="fbp"):
     def _filter(self, padded: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(padded) * self.response, self.length)
 
-    def to_images(self, sinograms: Tensor) -> Tensor:
+    def _filtered(self, sinograms: Tensor) -> Tensor:
         padded = sinograms.new_zeros(*sinograms.shape[:-1], self.length)
         before, measured, after = self._parts(padded)
         measured.copy_(sinograms * self.weights)
         before.copy_(measured[..., :1] * self.fade.flip(0))
         after.copy_(measured[..., -1:] * self.fade)
-        return self._backproject(self._filter(padded)[..., self.kept])
+        return self._filter(padded)[..., self.kept]
 
-    def to_sinograms(self, images: Tensor) -> Tensor:
-        padded = images.new_zeros(len(images), self.wide.views, self.length)
-        padded[..., self.kept] = self._project(images)
+    def _filtered_transposed(self, wide: Tensor) -> Tensor:
+        padded = wide.new_zeros(*wide.shape[:-1], self.length)
+        padded[..., self.kept] = wide
         before, measured, after = self._parts(self._filter(padded))
         measured[..., 0] += before @ self.fade.flip(0)
         measured[..., -1] += after @ self.fade
         return measured * self.weights
 
+    def to_images(self, sinograms: Tensor) -> Tensor:
+        return self._backproject(self._filtered(sinograms))
+
+    def to_sinograms(self, images: Tensor) -> Tensor:
+        return self._filtered_transposed(self._project(images))
+
     def _prepare(self, like: Tensor) -> None:
-        self.matrices = sparse.matrices_for(self.wide, like.device)
+        self.beam = ray.beam_for(self.wide, like)
 
     def _backproject(self, filtered: Tensor) -> Tensor:
-        shape = self.wide.image_shape
-        if library.serves_on_cpu(filtered.device):
-            return kernels.backproject(filtered, self.matrices, shape, 1.0, interpolate=True)
-        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(filtered))
-        return sparse.multiply(blocks, filtered, shape)
+        return self.beam.interpolate(filtered)
 
     def _project(self, images: Tensor) -> Tensor:
-        """The transpose of ``_backproject``."""
-        blocks = sparse.interpolation_blocks(self.wide, self.matrices, len(images))
-        return sparse.multiply_transposed(blocks, images, self.wide.sinogram_shape)
+        """The transpose of ``_backproject``. The core has it for volumes, where speed matters."""
+        beam = self.beam if isinstance(self.wide, ConeBeam) else sparse.Beam(self.wide, images)
+        return beam.interpolate_transposed(images)
+
+
+class _FeldkampPlan(_FilteredPlan, kind="fdk"):
+    """Each ray is weighted by the cosine of its climb, and each row filtered as a fan beam's."""
+
+    def __init__(self, geometry: ConeBeam, option: str, like: Tensor) -> None:
+        super().__init__(geometry, option, like)
+        tilts, _ = rays.tilts_and_distances(geometry)
+        self.scales = (tilts.cos() * geometry.bin_size / geometry.source_to_detector).to(like)
+        self.below = cones.rows_below_horizon(geometry).to(like)
+        self.rows = max(1, _FILTERED_AT_ONCE // (geometry.views * self.length))
+
+    def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        for first in range(0, len(self.below), self.rows):
+            rows = slice(first, first + self.rows)
+            yield rows, (1 + (self.below[rows, :, None] * self.scales) ** 2).rsqrt()
+
+    def to_images(self, sinograms: Tensor) -> Tensor:
+        wide = sinograms.new_empty(len(sinograms), *self.wide.sinogram_shape)
+        for rows, cosines in self._pieces():
+            wide[:, rows] = self._filtered(sinograms[:, rows] * cosines)
+        return self._backproject(wide)
+
+    def to_sinograms(self, images: Tensor) -> Tensor:
+        wide = self._project(images)
+        parts = [self._filtered_transposed(wide[:, rows]) * c for rows, c in self._pieces()]
+        return torch.cat(parts, 1)
 
 
 class _GriddedPlan(_FilteredPlan, kind="gridded-fbp"):

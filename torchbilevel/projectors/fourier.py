@@ -26,7 +26,7 @@ def is_large(geometry: Geometry) -> bool:
 def cheapest_operator(geometry: Geometry) -> Literal["ray", "fourier"]:
     """The cheaper of the two models, where both are accurate enough."""
     matched = 0.5 < geometry.pixel_size / geometry.bin_size < 2
-    fine = min(geometry.image_shape) >= _LEAST_SIDE and is_large(geometry)
+    fine = min(geometry.image_shape[-2:]) >= _LEAST_SIDE and is_large(geometry)
     return "fourier" if isinstance(geometry, ParallelBeam) and matched and fine else "ray"
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchbilevel.core import kernels, library
+from torchbilevel.core import backends, cpu
 
 _PHASES = 512  # of the kernel's table: linear interpolation in it errs by about 1e-6
 _RING_WIDTH = 32  # in grid points: over twice a stencil's reach, and a few lines of the cache
@@ -54,17 +54,15 @@ def gridding(window: Window, grid: tuple[int, int], steps: Tensor, factors: Tens
     ``steps`` is in cycles per pixel, across and down. ``factors`` gives the dtype and the device.
     """
     on_grid = steps * steps.new_tensor(grid[::-1])
-    if window.oversampling > 1.25 or not library.serves_on_cpu(factors.device):
+    if window.oversampling > 1.25 or not (factors.is_cpu and backends.serves(factors.device)):
         return _Tables(window, grid, on_grid, factors)
     step, count = float(steps[0].norm()), factors.shape[1]
     wraps = step * (count - 1) > 0.5001  # and then any two rings may meet
     ring = count if wraps else math.ceil(_RING_WIDTH / (step * min(grid)))
     distances = numbers(_PHASES + 2)[:, None] / _PHASES + numbers(window.taps) - window.taps / 2
-    kernel = torch.nn.functional.pad(
-        window.weights(distances), (0, kernels.MOST_TAPS - window.taps)
-    )
+    kernel = torch.nn.functional.pad(window.weights(distances), (0, cpu.MOST_TAPS - window.taps))
     kernel = kernel.repeat_interleave(2, 1).to(factors.dtype.to_real())
-    return kernels.Gridding(window.taps, ring, on_grid.contiguous(), kernel, factors.contiguous())
+    return cpu.Gridding(window.taps, ring, on_grid.contiguous(), kernel, factors.contiguous())
 
 
 def numbers(stop: int) -> Tensor:

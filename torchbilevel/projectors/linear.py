@@ -44,7 +44,9 @@ def _run(x: Tensor, code: Tensor, method: str, to_images: bool, shape: list[int]
         return x.new_empty(0, *shape)
     plans = _plans.setdefault(code, {})
     with torch.autocast(x.device.type, enabled=False):
-        if (key := (method, x.device, x.dtype)) not in plans:
+        # Each stream has its own plan, so that nothing is used before another stream has made it.
+        stream = torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
+        if (key := (method, x.device, x.dtype, stream)) not in plans:
             kind, option = method.split(":")
             plans[key] = Plan.kinds[kind](beams.decoded(code), option, x)
         return (plans[key].to_images(x) if to_images else plans[key].to_sinograms(x)).contiguous()

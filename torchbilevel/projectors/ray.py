@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchbilevel import _checks
-from torchbilevel.core import kernels, library
+from torchbilevel.core import backends
 from torchbilevel.geometry import Geometry
 from torchbilevel.projectors import sparse
 from torchbilevel.projectors.base import Projector
@@ -13,16 +13,16 @@ BACKENDS = ("auto", "native", "torch")
 
 
 class RayProjector(Projector):
-    """Projection by ray tracing, for parallel and fan beams.
+    """Projection by ray tracing, for parallel, fan and cone beams.
 
-    An entry of R is the length of a ray inside a square pixel, in the unit of ``bin_size``. A ray
+    An entry of R is the length of a ray inside a pixel or voxel, in the unit of ``bin_size``. A ray
     along an edge counts half for each side.
 
     Args:
         geometry: the scanner.
         backend: ``"native"`` is the compiled core, and raises where that cannot serve the tensor's
             device. ``"torch"`` is a slow path that runs anywhere. ``"auto"`` takes the first
-            where it can, and otherwise warns once and takes the second.
+            where it can. Otherwise it warns once, and takes the CPU's core or else the second.
     """
 
     def __init__(self, geometry: Geometry, *, backend: str = "auto") -> None:
@@ -42,22 +42,19 @@ class RayProjector(Projector):
         return above, above <= 1.03 * below
 
 
+def beam_for(geometry: Geometry, like: Tensor, backend: str = "auto") -> backends.Beam:
+    """The kernels of this geometry, for tensors of this device and dtype."""
+    if backend == "native":
+        return backends.kernels_for(like.device).Beam(geometry, like)
+    return (backend == "auto" and backends.beam(geometry, like)) or sparse.Beam(geometry, like)
+
+
 class _RayPlan(Plan, kind="ray"):
     def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
-        self.geometry = geometry
-        self.native = option == "native" or (option == "auto" and library.serves(like.device))
-        self.matrices = sparse.matrices_for(geometry, like.device)
+        self.beam = beam_for(geometry, like, option)
 
     def to_sinograms(self, images: Tensor) -> Tensor:
-        geometry = self.geometry
-        if self.native:
-            return kernels.project(images, self.matrices, geometry.bins, geometry.pixel_size)
-        blocks = sparse.ray_blocks(geometry, self.matrices, len(images))
-        return sparse.multiply(blocks, images, geometry.sinogram_shape)
+        return self.beam.project(images)
 
     def to_images(self, sinograms: Tensor) -> Tensor:
-        shape = self.geometry.image_shape
-        if self.native:
-            return kernels.backproject(sinograms, self.matrices, shape, self.geometry.pixel_size)
-        blocks = sparse.ray_blocks(self.geometry, self.matrices, len(sinograms))
-        return sparse.multiply_transposed(blocks, sinograms, shape)
+        return self.beam.backproject(sinograms)

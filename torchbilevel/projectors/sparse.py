@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry, rays
+from torchbilevel.geometry import ConeBeam, Geometry, cones, rays
 
 _BLOCK_ENTRIES = 2**20
 _UPRIGHT, _ON_EDGE = 1e-13, 1e-9  # as in csrc/rays.h
@@ -22,14 +22,6 @@ class Block(NamedTuple):
     rows: slice
     columns: Tensor
     values: Tensor
-
-
-def matrices_for(geometry: Geometry, device: torch.device) -> Tensor:
-    """The views' matrices on the device, or on the CPU if it has no float64."""
-    matrices = rays.matrices(geometry)
-    if device.type == "cuda":  # from pinned memory, the copy does not stall the host
-        return matrices.pin_memory().to(device, non_blocking=True)
-    return matrices
 
 
 def multiply(blocks: Iterator[Block], x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -54,43 +46,143 @@ def _row_ranges(total: int, entries: int, device: torch.device) -> Iterator[tupl
         yield slice(start, stop), torch.arange(start, stop, device=device)
 
 
+class _Steps(NamedTuple):
+    """Rays as they step along their dominant axis: ``(rays, steps, 2)`` for the two pixels."""
+
+    pixels: Tensor
+    shares: Tensor  # of a step, and zero outside the image
+    slope: Tensor
+    middles: Tensor  # (x, y, 1) of each step
+
+
+def _steps(geometry: Geometry, matrices: Tensor, numbers: Tensor) -> _Steps:
+    (rows, columns), bins = geometry.image_shape[-2:], geometry.bins
+    steps = torch.arange(max(rows, columns), device=matrices.device)[:, None]
+    top, depth = matrices[numbers // bins].unbind(1)
+    a, b, c = (top - (numbers % bins)[:, None] * depth).T[..., None, None]
+    steep = a.abs() >= b.abs()
+    major = torch.where(steep, a, b)
+    slope, start = -torch.where(steep, b, a) / major, -c / major
+    slope = slope.where(slope.abs() >= _UPRIGHT, 0)
+
+    along = (steps + 0.5).double()
+    middle = start + slope * along
+    edge = middle.round()
+    share = _share_past(middle - edge, slope)
+    across = torch.cat([edge - 1, edge], -1).long()
+    row, column = torch.where(steep, steps, across), torch.where(steep, across, steps)
+    inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+    point = [middle.where(steep, along), along.where(steep, middle), torch.ones_like(middle)]
+    return _Steps(
+        (row * columns + column).where(inside, 0),
+        torch.cat([1 - share, share], -1).where(inside, 0),
+        slope,
+        torch.cat(point, -1),
+    )
+
+
+def _share_past(distance: Tensor, extent: Tensor) -> Tensor:
+    """How much of a stretch lies past an edge, given its middle's distance. Along it, half."""
+    on_edge = 0.5 + 0.5 * distance.sign() * (distance.abs() > _ON_EDGE)
+    return on_edge.where(extent == 0, (0.5 + distance / extent.abs()).clamp(0, 1))
+
+
 def ray_blocks(geometry: Geometry, matrices: Tensor, slices: int) -> Iterator[Block]:
     """The ray tracer's matrix. Each ray steps along its dominant axis, two pixels at a time."""
-    (rows, columns), bins, device = geometry.image_shape, geometry.bins, matrices.device
-    steps = torch.arange(max(rows, columns), device=device)[:, None]
-    for span, numbers in _row_ranges(geometry.views * bins, 2 * len(steps) * slices, device):
-        top, depth = matrices[numbers // bins].unbind(1)
-        a, b, c = (top - (numbers % bins)[:, None] * depth).T[..., None, None]
-        steep = a.abs() >= b.abs()
-        major = torch.where(steep, a, b)
-        slope, start = -torch.where(steep, b, a) / major, -c / major
+    if isinstance(geometry, ConeBeam):
+        yield from _cone_blocks(geometry, matrices, slices)
+        return
+    entries = 2 * max(geometry.image_shape) * slices
+    for span, numbers in _row_ranges(geometry.views * geometry.bins, entries, matrices.device):
+        pixels, shares, slope, _ = _steps(geometry, matrices, numbers)
+        lengths = shares * (geometry.pixel_size * (1 + slope**2).sqrt())
+        yield Block(span, pixels.flatten(1), lengths.flatten(1))
 
-        middle = start + slope * (steps + 0.5).double()
-        edge = middle.round()
-        past = middle - edge
-        share = torch.where(
-            slope.abs() < _UPRIGHT,
-            0.5 + 0.5 * past.sign() * (past.abs() > _ON_EDGE),
-            (0.5 + past / slope.abs()).clamp(0, 1),
-        )
-        across = torch.cat([edge - 1, edge], -1).long()
-        row, column = torch.where(steep, steps, across), torch.where(steep, across, steps)
-        inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-        lengths = torch.cat([1 - share, share], -1) * (geometry.pixel_size * (1 + slope**2).sqrt())
-        pixels = (row * columns + column).where(inside, 0)
-        yield Block(span, pixels.flatten(1), lengths.where(inside, 0).flatten(1))
+
+def _cone_blocks(geometry: ConeBeam, matrices: Tensor, batch: int) -> Iterator[Block]:
+    """The part of a step in each pixel is shared out between the slices that it passes."""
+    (slices, rows, columns), device = geometry.image_shape, matrices.device
+    horizons, each = cones.horizons(geometry).to(device), geometry.views * geometry.bins
+    # In one step the depth changes by at most √2 pixels.
+    steepest = cones.steepest(geometry) * math.sqrt(2)
+    taps = torch.arange(min(int(steepest) + 1, slices) + 1, device=device)
+    entries = 2 * max(rows, columns) * len(taps) * batch
+    for span, numbers in _row_ranges(geometry.detector_rows * each, entries, device):
+        pixels, shares, slope, middles = _steps(geometry, matrices, numbers % each)
+        view = numbers % each // geometry.bins
+        below = (numbers // each - horizons[view])[:, None, None]
+        fall = below.where(below.abs() >= _ON_EDGE, 0) * cones.pitch(geometry)
+        depths = middles @ matrices[view, 1, :, None]
+        drop = fall * _depth_step(matrices[view], numbers % geometry.bins)[:, None, None]
+        # Each pixel's part lies toward its own end of the step, unless the ray is upright.
+        parts = shares.where(slope != 0, 1)
+        offsets = (1 - parts) / 2 * slope.sign() * slope.new_tensor([-1, 1])
+        heights = (cones.source_height(geometry) + fall * depths + drop * offsets)[..., None]
+        extents = (drop * parts)[..., None]
+        z = (heights - extents.abs() / 2 - 2 * _ON_EDGE * (extents == 0)).floor()
+        z = z.clamp(min=0) + taps
+        within = _share_past(heights - z, extents) - _share_past(heights - z - 1, extents)
+        lengths = shares * (geometry.pixel_size * (1 + slope**2 + drop**2).sqrt())
+        voxels = (z.long() * (rows * columns) + pixels[..., None]).where(z < slices, 0)
+        values = (lengths[..., None] * within).where(z < slices, 0)
+        yield Block(span, voxels.flatten(1), values.flatten(1))
+
+
+def _depth_step(matrices: Tensor, bins: Tensor) -> Tensor:
+    """By how much the depth grows in one step of each ray."""
+    top, depth = matrices.unbind(1)
+    a, b, _ = (top - bins[:, None] * depth).T
+    cross = a * depth[:, 1] - b * depth[:, 0]
+    return (cross / a).where(a.abs() >= b.abs(), -cross / b)
 
 
 def interpolation_blocks(geometry: Geometry, matrices: Tensor, slices: int) -> Iterator[Block]:
     """FBP's backprojection: linear interpolation in each view, over the square of the depth."""
-    (rows, columns), bins, device = geometry.image_shape, geometry.bins, matrices.device
+    (rows, columns), bins, device = geometry.image_shape[-2:], geometry.bins, matrices.device
     starts = bins * torch.arange(geometry.views, device=device)[:, None]
-    for span, pixels in _row_ranges(rows * columns, 2 * geometry.views * slices, device):
-        corners = torch.stack([pixels % columns, pixels // columns], -1).double()
+    entries = 2 ** (len(geometry.image_shape) - 1) * geometry.views * slices
+    for span, voxels in _row_ranges(math.prod(geometry.image_shape), entries, device):
+        corners = torch.stack([voxels % columns, voxels // columns % rows], -1).double()
         centers = torch.nn.functional.pad(corners + 0.5, (0, 1), value=1)
         top, depth = torch.einsum("vij,pj->ipv", matrices, centers)[..., None]
-        place = top / depth
-        taps = torch.cat([place.floor(), place.floor() + 1], -1)
+        taps, weights = _neighbours(top / depth)
         inside = (taps >= 0) & (taps < bins)
-        weights = ((1 - (place - taps).abs()) / depth**2).where(inside, 0)
-        yield Block(span, (starts + taps.long()).where(inside, 0).flatten(1), weights.flatten(1))
+        taps, weights = (starts + taps).where(inside, 0), (weights / depth**2).where(inside, 0)
+        if isinstance(geometry, ConeBeam):
+            heights = (voxels // (rows * columns)).double()[:, None, None] + 0.5
+            below = (heights - cones.source_height(geometry)) / (cones.pitch(geometry) * depth)
+            lines, shares = _neighbours(cones.horizons(geometry).to(device)[:, None] + below)
+            lines = lines.clamp(0, geometry.detector_rows - 1) * (geometry.views * bins)
+            taps = taps[..., None] + lines[..., None, :]
+            weights = weights[..., None] * shares[..., None, :]
+        yield Block(span, taps.flatten(1), weights.flatten(1))
+
+
+def _neighbours(places: Tensor) -> tuple[Tensor, Tensor]:
+    taps = torch.cat([places.floor(), places.floor() + 1], -1)
+    return taps.long(), 1 - (places - taps).abs()
+
+
+class Beam:
+    """What ``core.cpu.Beam`` does, on any device."""
+
+    def __init__(self, geometry: Geometry, like: Tensor) -> None:
+        self.geometry = geometry
+        # Positions take float64, which not every device has.
+        self.matrices = rays.matrices(geometry).to(like.device if like.is_cuda else "cpu")
+
+    def project(self, images: Tensor) -> Tensor:
+        blocks = ray_blocks(self.geometry, self.matrices, len(images))
+        return multiply(blocks, images, self.geometry.sinogram_shape)
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        blocks = ray_blocks(self.geometry, self.matrices, len(sinograms))
+        return multiply_transposed(blocks, sinograms, self.geometry.image_shape)
+
+    def interpolate(self, sinograms: Tensor) -> Tensor:
+        blocks = interpolation_blocks(self.geometry, self.matrices, len(sinograms))
+        return multiply(blocks, sinograms, self.geometry.image_shape)
+
+    def interpolate_transposed(self, images: Tensor) -> Tensor:
+        blocks = interpolation_blocks(self.geometry, self.matrices, len(images))
+        return multiply_transposed(blocks, images, self.geometry.sinogram_shape)

@@ -111,6 +111,9 @@ def mended(calibration: Calibration, problem: Problem) -> Problem:
     return problem
 
 
-def mended_geometry(calibration: Calibration, problem: Problem) -> Geometry:
+def mended_geometry(calibration: Calibration, source: sources.Source) -> Geometry:
     """With all the scan's views, also those that are left out."""
-    return mended(without(calibration, "bad-views"), problem.slices(slice(0, 1))).geometry
+    geometry = mended_source(calibration, source).geometry
+    for finding in calibration.values():
+        geometry = finding.scanner(geometry) if isinstance(finding, SliceFault) else geometry
+    return geometry

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from torchbilevel import _checks
-from torchbilevel.geometry import Geometry, ParallelBeam, binning
+from torchbilevel.geometry import ConeBeam, Geometry, ParallelBeam, binning, cones
 from torchbilevel.objectives.constraints import NonNegative
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
-from torchbilevel.reconstruction import margin, measures, solver
+from torchbilevel.reconstruction import margin, measures, sampling, solver
 from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.reconstruction.sources import InMemory
 
 MOST_SLICES = 3
 """How many slices the centre, and every other choice, is made from."""
@@ -42,15 +43,19 @@ def find_center(sinogram: Tensor, angles: Any) -> float:
 
     Args:
         sinogram: line integrals, ``(..., views, bins)``. A batch shares one centre.
-        angles: one for each view, in radians. For a fan beam, give its geometry instead.
+        angles: one for each view, in radians. For a fan or cone beam, give its geometry instead.
     """
     sinogram = _checks.floating("The sinogram", _checks.as_tensor(sinogram).detach())
     geometry = angles if isinstance(angles, Geometry) else ParallelBeam(angles, sinogram.shape[-1])
     _checks.floating("The sinogram", sinogram, geometry.sinogram_shape)
     _checks.finite("The sinogram", sinogram, "Repair them first, as scans.repair does.")
     sinograms = sinogram.reshape(-1, geometry.views, geometry.bins)
-    sample = sinograms[measures.informative(sinograms, MOST_SLICES)]
-    found = estimate(Problem(sample, geometry, TotalVariation(), NonNegative()))
+    if isinstance(geometry, ConeBeam):
+        volume = sinogram.reshape(-1, *geometry.sinogram_shape).mean(0)
+        sample = volume[sampling.surveyed(InMemory(volume, None, geometry), MOST_SLICES)]
+    else:
+        sample = sinograms[measures.informative(sinograms, MOST_SLICES)]
+    found = estimate(Problem(sample, cones.in_plane(geometry), TotalVariation(), NonNegative()))
     if doubt := doubts(found, sample):
         warnings.warn(doubt, stacklevel=2)
     return round(found.center, 2)

@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
+from torchbilevel.geometry import ConeBeam
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.denoising import ResumedProx
-from torchbilevel.objectives.priors import Prior
+from torchbilevel.objectives.priors import Prior, spans_slices
 from torchbilevel.projectors.fourier import cheapest_operator, is_large
 from torchbilevel.reconstruction import margin, measures, search, solver
 from torchbilevel.reconstruction.fit import fittable
@@ -52,9 +53,15 @@ def is_complete(settings: Settings) -> bool:
 
 
 def choose(
-    sample: Problem, given: Settings, progress: Callable[[], object] = lambda: None
+    sample: Problem,
+    given: Settings,
+    progress: Callable[[], object] = lambda: None,
+    slab: Problem | None = None,
 ) -> tuple[Settings, search.Search | None]:
-    """The same settings for all slices, from a few. Each iteration of the search calls back."""
+    """The same settings for all slices, from a few. Each iteration of the search calls back.
+
+    Where slices are solved together, the weight is found on ``slab``, some that are neighbours.
+    """
     settings, robust, searched = given, given.data_term != "least-squares", None
 
     def fill(name: str, find: Callable[[], Any]) -> None:
@@ -62,10 +69,12 @@ def choose(
         if getattr(settings, name) is None:
             settings = updated(settings, **{name: find()})
 
-    fill("operator", lambda: cheapest_operator(sample.geometry))
+    solved = slab or sample
+    fill("operator", lambda: cheapest_operator(solved.geometry))
     dense = sample.geometry.views >= _DENSE * sample.geometry.bins
-    fast = is_large(sample.geometry) and dense and sample.slowness <= 2
-    fast = fast and can_be_fast(settings, sample.prior, sample.constraint)
+    together = isinstance(solved.geometry, ConeBeam) or spans_slices(solved.prior)
+    fast = (together or (is_large(sample.geometry) and dense)) and sample.slowness <= 2
+    fast = fast and can_be_fast(settings, solved.prior, solved.constraint)
     fill("scheme", lambda: "fast" if fast else "plain")
     if given.method == "fbp" or is_complete(given) or not sample.sinograms.any():
         return settings, None
@@ -79,7 +88,8 @@ def choose(
         fill("delta", lambda: _OUTLIER_DEVIATIONS * measures.noise(unweighted, robust=True))
     fill("level", lambda: measures.level(typical))
     fill("margin", lambda: margin.needed_margin(typical))
-    sample = fittable(sample, settings).widened(settings.margin or 0)
+    cleaned = slab.cleaned() if slab else cleaned
+    sample = fittable(solved, settings).widened(settings.margin or 0)
     guess = measures.noise_weight(sample, measures.noise(cleaned, robust=robust))
     if settings.weight is None and search.held_back(sample.geometry).any():
         searched = search.best_weight(sample, settings, guess, progress)

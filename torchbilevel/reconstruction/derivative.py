@@ -20,7 +20,6 @@ from torchbilevel.reconstruction import solver
 from torchbilevel.reconstruction.fit import Fit, fittable
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
-from torchbilevel.reconstruction.solve import cropped, padded
 
 Iteration = Callable[..., tuple[Any, ...]]
 """From (k, λ, μ, image, *state) to the next (image, *state)."""
@@ -37,14 +36,14 @@ def attached(
         return image + 0 * problem.sinograms.sum()
     else:
         wide = problem.widened(margin)
-        x = solver.first_image(wide, settings) if start is None else padded(start, margin)
+        x = solver.first_image(wide, settings) if start is None else problem.padded(start, wide)
         iteration, state = _METHODS[settings.method](wide, settings, x)
         for k, sizes in enumerate(zip(history["lr"][:-1], history["mu"][:-1], strict=True)):
             if _checks.has_tangent(problem.sinograms):
                 x, *state = iteration(k, *sizes, x, *state)
             else:
                 x, *state = checkpoint(iteration, k, *sizes, x, *state, use_reentrant=False)
-        x = cropped(x, margin)
+        x = problem.cropped(x, wide)
     return image + (x - x.detach())
 
 

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from torchbilevel import _checks, _memory
-from torchbilevel.geometry import Geometry, ParallelBeam, checked_geometry
+from torchbilevel.geometry import ConeBeam, Geometry, ParallelBeam, checked_geometry
 from torchbilevel.objectives.constraints import Constraint, NonNegative, checked_constraint
 from torchbilevel.objectives.data import measurements
 from torchbilevel.objectives.priors import Prior, checked_prior
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.reconstruction import calibration as calibrations
-from torchbilevel.reconstruction import choice, diagnosis
+from torchbilevel.reconstruction import choice, diagnosis, slabs, sources
+from torchbilevel.reconstruction.calibration import Calibration
 from torchbilevel.reconstruction.derivative import attached
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.result import Reconstruction
 from torchbilevel.reconstruction.settings import FIRST_FORMAT, Settings, overruled, updated
-from torchbilevel.reconstruction.solve import Callback, bytes_for_slice, solve
+from torchbilevel.reconstruction.solve import Callback, Solution, bytes_needed, combined, solve
 from torchbilevel.reconstruction.sources import InMemory
 from torchbilevel.reconstruction.survey import Request, survey
 
@@ -55,14 +56,19 @@ def reconstruct(
     image. A run that diverges or meets NaN raises RuntimeError. A sinogram that requires a gradient
     gets one, with the settings that were chosen held fixed.
 
+    With a cone beam, or a prior across slices, a volume is solved as one. A batch of volumes shares
+    the settings, and is solved one after another, each with its own calls of ``callback``.
+
     Args:
-        sinogram: line integrals, ``(..., views, bins)``, as a tensor or an array.
+        sinogram: line integrals, ``(..., views, bins)``, as a tensor or an array. For a cone beam,
+            ``(..., detector_rows, views, bins)``.
         geometry: the scanner.
         smoothness: multiplies the chosen weight. 2 is smoother, and 0.5 sharper.
         method: ``"fiba"``, the default; ``"iiba"``; ``"fista"``; or ``"fbp"``.
         data_term: ``"least-squares"``, the default; ``"huber"``, which resists outliers; or
             ``"l1"``, which does too and needs IIBA.
-        prior: f1, if not total variation. The search for its weight assumes that f1(2x) = 2 f1(x).
+        prior: f1, if not total variation: in each slice, or for a cone beam in the volume. The
+            search for its weight assumes that f1(2x) = 2 f1(x).
         constraint: the feasible set, or None for all images. By default it is x ≥ 0, unless the
             object is clearly negative.
         iterations: how many to take on the way down to the chosen weight.
@@ -102,17 +108,23 @@ def reconstruct(
     }
     table = {name: _plain(value) for name, value in arguments.items() if value is not None}
     given = _given(settings, table)
-    followed, batch = _source(_checks.as_tensor(sinogram), weights, geometry, given)
-    source = dataclasses.replace(followed, sinograms=followed.sinograms.detach())
+    geometry = checked_geometry(geometry)
+    chosen = (
+        TotalVariation(ndim=len(geometry.image_shape)) if prior is None else checked_prior(prior)
+    )
+    stacks, batch = _stacks(_checks.as_tensor(sinogram), weights, geometry, chosen, given)
+    source = _detached(max(stacks, key=lambda stack: _strength(stack, len(stacks))))
     request = Request(
-        TotalVariation() if prior is None else checked_prior(prior),
+        chosen,
         checked_constraint(constraint),
         center_is_given=geometry.center != (geometry.bins - 1) / 2 or bool(geometry.shifts.any()),
-        rows_are_neighbours=len(batch) == 1,
+        rows_are_neighbours=len(stacks) == 1
+        and (len(batch) == 1 or isinstance(geometry, ConeBeam)),
         overruled={} if constraint is _NON_NEGATIVE else {"negative": "the constraint"},
     )
+    starts: Sequence[Tensor | None] = [None] * len(stacks)
     if start is not None:
-        start = _checked_start(start, source.sinograms, batch, geometry)
+        starts = _checked_start(start, source.sinograms, batch, geometry).chunk(len(stacks))
         request.overruled["orientation"] = "start"
     if request.center_is_given:
         request.overruled["orientation"] = "the geometry's center"
@@ -129,36 +141,63 @@ def reconstruct(
     if "negative" in request.overruled:
         found = calibrations.without(found, "negative")
 
-    def read(source: InMemory) -> Problem:
-        frames = calibrations.mended_source(found, source)
-        sinograms, weights = frames.read(frames.starts)
-        return Problem(sinograms, frames.geometry, request.prior, request.constraint, weights)
-
-    problem = read(source)
-    batch = (len(problem.sinograms),) if "orientation" in found else batch
-
-    def unflattened(image: Tensor) -> Tensor:
-        return image.reshape(*batch, *problem.geometry.image_shape)
-
-    report = callback and (lambda k, image: callback(k, unflattened(image.clone())))
-    with torch.no_grad():
-        solution = solve(calibrations.mended(found, problem), given, start, report)
+    if "orientation" in found and not isinstance(geometry, ConeBeam):
+        batch = (geometry.bins,)
+    one = batch if len(stacks) == 1 else batch[-1:] * (not isinstance(geometry, ConeBeam))
+    parts = [
+        _solved(stack, given, found, request, first, callback, one)
+        for stack, first in zip(stacks, starts, strict=True)
+    ]
+    solution = combined([part for part, _ in parts])
     if solution.stop_reason != "callback" and (doubt := solution.misfit.warning(given)):
         warnings.warn(doubt, stacklevel=2)
-    image = solution.image
-    if _checks.needs_derivative(followed.sinograms):
-        image = attached(
-            image, calibrations.mended(found, read(followed)), given, solution.history, start
-        )
+    scanner = parts[0][1]
     return Reconstruction(
-        unflattened(image),
+        solution.image.reshape(*batch, *scanner.image_shape),
         solution.history,
         solution.stop_reason,
         given,
         solution.misfit.share,
         found,
-        calibrations.mended_geometry(found, problem),
+        scanner,
     )
+
+
+def _solved(
+    stack: InMemory,
+    settings: Settings,
+    found: Calibration,
+    request: Request,
+    start: Tensor | None,
+    callback: Callback | None,
+    batch: tuple[int, ...],
+) -> tuple[Solution, Geometry]:
+    """One volume, or one batch of slices, and the scanner that it belongs to."""
+
+    def read(source: InMemory) -> Problem:
+        frames = calibrations.mended_source(found, source)
+        whole = slabs.whole(frames.geometry, frames.starts)
+        return calibrations.mended(found, whole.read(frames, request.prior, request.constraint))
+
+    problem = read(_detached(stack))
+    shape = *batch, *problem.geometry.image_shape
+    start = None if start is None else start.reshape(problem.blank().shape)
+    report = callback and (lambda k, image: callback(k, image.clone().reshape(shape)))
+    with torch.no_grad():
+        solution = solve(problem, settings, start, report)
+    if _checks.needs_derivative(stack.sinograms):
+        image = attached(solution.image, read(stack), settings, solution.history, start)
+        solution = solution._replace(image=image)
+    return solution, calibrations.mended_geometry(found, _detached(stack))
+
+
+def _detached(source: InMemory) -> InMemory:
+    return dataclasses.replace(source, sinograms=source.sinograms.detach())
+
+
+def _strength(stack: InMemory, count: int) -> float:
+    """Of several volumes, the one that shows the most is surveyed."""
+    return float(sources.finite(stack.sinograms.detach()).std()) if count > 1 else 0.0
 
 
 def _given(settings: Settings | None, arguments: dict[str, Any]) -> Settings:
@@ -174,11 +213,11 @@ def _given(settings: Settings | None, arguments: dict[str, Any]) -> Settings:
     return given
 
 
-def _source(
-    sinogram: Tensor, weights: Tensor | None, geometry: Geometry, given: Settings
-) -> tuple[InMemory, tuple[int, ...]]:
-    """The checked data as one stack of slices, and the batch's shape."""
-    shape = checked_geometry(geometry).sinogram_shape
+def _stacks(
+    sinogram: Tensor, weights: Tensor | None, geometry: Geometry, prior: Prior, given: Settings
+) -> tuple[list[InMemory], tuple[int, ...]]:
+    """The checked data as one stack of slices, or one for each volume, and the batch's shape."""
+    shape = geometry.sinogram_shape
     unlit = sinogram.isposinf() if given.photons and sinogram.is_floating_point() else None
     lit = sinogram if unlit is None else sinogram.masked_fill(unlit, 0)
     sinogram, weights = measurements(
@@ -190,14 +229,17 @@ def _source(
         )
     if weights is not None and weights.numel() and not weights.any():
         raise ValueError("weights masks every measurement. Set it to True where the data are good.")
-    stack = sinogram.reshape(-1, *shape)
+    batch = sinogram.shape[: -len(shape)]
+    count = math.prod(sinogram.shape[:-3]) if slabs.is_needed(geometry, prior) else 1
+    if count == 0:
+        raise ValueError(f"The sinogram has shape {tuple(sinogram.shape)}, and holds no volume.")
     if sinogram.is_cpu:
-        needed = len(stack) * bytes_for_slice(geometry, given, sinogram.element_size())
-        _memory.require(
-            needed, "This reconstruction", "Take fewer slices at once, or bin the scan."
-        )
-    weights = None if weights is None else weights.reshape(stack.shape)
-    return InMemory(stack, weights, geometry), sinogram.shape[: -len(shape)]
+        needed = math.prod(batch) // count * bytes_needed(geometry, given, sinogram.element_size())
+        remedy = "Take fewer slices at once, bin the scan, or use the command, which goes by slabs."
+        _memory.require(needed, "This reconstruction", remedy)
+    stacks = sinogram.reshape(count, math.prod(sinogram.shape[:-2]) // count, *shape[-2:])
+    masks = [None] * count if weights is None else weights.reshape(stacks.shape)
+    return [InMemory(*pair, geometry) for pair in zip(stacks, masks, strict=True)], batch
 
 
 def _applicable(

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry, binning
+from torchbilevel.geometry import ConeBeam, Geometry, binning, cones
 from torchbilevel.objectives import data as terms
 from torchbilevel.projectors.base import Projector
 from torchbilevel.projectors.fourier import FourierProjector
@@ -16,7 +16,7 @@ from torchbilevel.reconstruction.damping import Damping
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
 
-_POWER_SIDE = 192
+_POWER_SIDE, _POWER_ROWS = 192, 8
 # Iterations, and the factor that covers what they fall short by. Where many waves are damped, the
 # top of the spectrum is flat, and a few iterations come as near to it as many.
 _POWER = {"plain": (12, 1.05), "fast": (6, 1.2)}
@@ -128,10 +128,15 @@ def lipschitz(problem: Problem, settings: Settings) -> float:
 @functools.lru_cache(maxsize=16)
 def _unweighted(geometry: Geometry, method: Settings, device: torch.device) -> float:
     # Unless many waves are damped it belongs to broad ones, and a coarse grid shows it.
-    factor = 1 if method.scheme == "fast" else binning.factor_for(geometry, _POWER_SIDE)
+    flat, growth = cones.in_plane(geometry), 1.0
+    factor = 1 if method.scheme == "fast" else binning.factor_for(flat, _POWER_SIDE)
+    if isinstance(geometry, ConeBeam):
+        # A few rows show it too. Steeper rays are longer, and crowd together near the source.
+        growth = (1 + cones.steepest(geometry) ** 2) / (1 - cones.half_thickness(geometry) ** 2)
+        geometry = cones.thin(geometry, _POWER_ROWS * factor)
     coarse = binning.binned(geometry, factor)
     ones = torch.ones(1, *coarse.sinogram_shape, dtype=torch.float32, device=device)
-    return _largest_eigenvalue(coarse, method, ones) / factor
+    return growth * _largest_eigenvalue(coarse, method, ones) / factor
 
 
 @torch.no_grad()

@@ -5,10 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchbilevel.geometry import ConeBeam, cones
+from torchbilevel.objectives.priors import spans_slices
 from torchbilevel.projectors.ray import RayProjector
 from torchbilevel.reconstruction.problem import Problem
 
 _MEDIAN_TO_DEVIATION = 1.4826
+_ACROSS_SLICES = 0.6  # of the weight: each voxel has more neighbours to pull at it
 _LEAST_NOISE = 1e-3  # of the signal: no scan fits square pixels much better than that
 
 
@@ -79,6 +82,8 @@ def noise_weight(problem: Problem, deviation: float) -> float:
     """The size of the noise in the data term's gradient, which the prior's weight must balance."""
     geometry, weights = problem.geometry, problem.weights
     seen = geometry.views * geometry.pixel_size / geometry.bin_size_at_axis
+    seen /= cones.pitch(geometry) if isinstance(geometry, ConeBeam) else 1
+    seen *= _ACROSS_SLICES**2 if spans_slices(problem.prior) else 1
     seen *= 1.0 if weights is None else float(weights.mean())
     return rounded(deviation * math.sqrt(seen) * geometry.pixel_size)
 

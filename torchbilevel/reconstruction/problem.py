@@ -6,8 +6,9 @@ from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchbilevel.geometry import Geometry, Views, binning, view_indices
+from torchbilevel.geometry import ConeBeam, Geometry, Views, binning, cones, view_indices
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.priors import Prior
 
@@ -28,7 +29,10 @@ class Nuisance(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """``sinograms`` and ``weights`` are ``(slices, views, bins)``. What is masked is zero."""
+    """``sinograms`` and ``weights`` are ``(slices, views, bins)``. What is masked is zero.
+
+    For a cone beam the first axis is the detector's rows, and they are the data of one volume.
+    """
 
     sinograms: Tensor
     geometry: Geometry
@@ -69,9 +73,30 @@ class Problem:
         )
 
     def widened(self, margin: int) -> Self:
+        """With a margin round each slice, and for a cone beam all the slices that its rays pass."""
         *slices, rows, columns = self.geometry.image_shape
         shape = (*slices, rows + 2 * margin, columns + 2 * margin)
-        return self.replace(geometry=self.geometry.replace(image_shape=shape)) if margin else self
+        wide = self.geometry.replace(image_shape=shape) if margin else self.geometry
+        return self.replace(geometry=cones.lengthened(wide) if isinstance(wide, ConeBeam) else wide)
+
+    def cropped(self, x: Tensor, wide: "Problem") -> Tensor:
+        """This problem's own part of an image of the widened one."""
+        sides = zip(self._offsets(wide), self.geometry.image_shape, strict=True)
+        return x[(..., *(slice(first, first + size) for first, size in sides))]
+
+    def padded(self, x: Tensor, wide: "Problem") -> Tensor:
+        """An image of the widened problem, in which the outer values of this one's go on."""
+        shapes = self.geometry.image_shape, wide.geometry.image_shape
+        sides = list(zip(self._offsets(wide), *shapes, strict=True))
+        widths = [n for first, own, whole in sides[::-1] for n in (first, whole - own - first)]
+        return pad(x[None], widths, mode="replicate")[0]
+
+    def _offsets(self, wide: "Problem") -> list[int]:
+        inner, outer = self.geometry, wide.geometry
+        margins = [(outer.image_shape[-1] - inner.image_shape[-1]) // 2] * 2
+        if isinstance(inner, ConeBeam) and isinstance(outer, ConeBeam):
+            return [cones.first_slice(inner, outer), *margins]
+        return margins
 
     def cleaned(self) -> "Problem":
         """With no unknown left but the image."""
@@ -87,6 +112,10 @@ class Problem:
         fine, geometry = self.cleaned(), binning.binned(self.geometry, factor)
 
         def means(values: Tensor) -> Tensor:
+            if isinstance(geometry, ConeBeam):
+                values = (
+                    values[: geometry.detector_rows * factor].unflatten(0, (-1, factor)).mean(1)
+                )
             return values[..., : geometry.bins * factor].unflatten(-1, (-1, factor)).mean(-1)
 
         if fine.weights is None:

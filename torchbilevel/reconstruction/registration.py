@@ -5,6 +5,7 @@ import scipy.ndimage
 from torch import Tensor
 
 _BLUR = 1.0  # in bins: finer detail is aliased, and does not move with the profile
+_SLOW_WAVES = 6  # in a whole turn
 
 
 def array(values: Tensor) -> np.ndarray:
@@ -51,3 +52,10 @@ def shifted(profiles: np.ndarray, by: np.ndarray) -> np.ndarray:
     left = np.minimum(places.astype(int), last - 1)
     a, b = (np.take_along_axis(profiles, left + k, -1) for k in (0, 1))
     return a + (places - left) * (b - a)
+
+
+def sudden(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """One value for each view, less the slow waves that a sample itself gives as it turns."""
+    turns = angles[:, None] * np.arange(_SLOW_WAVES + 1)
+    basis = np.concatenate([np.cos(turns), np.sin(turns)], 1)
+    return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-3)[0]

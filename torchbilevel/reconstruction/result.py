@@ -20,7 +20,8 @@ class Reconstruction:
     """The result of :func:`reconstruct`.
 
     Attributes:
-        image: attenuation per unit length, ``(..., rows, columns)``.
+        image: attenuation per unit length, ``(..., rows, columns)``, or for a cone beam
+            ``(..., slices, rows, columns)``.
         history: the columns ``iteration``, ``time``, ``f0``, ``f1``, ``lr`` and ``mu``, from the
             starting image to the last. A batch's values are summed.
         stop_reason: ``"weight reached"`` once the stepsizes have come down to the chosen weight,

@@ -18,6 +18,7 @@ from torchbilevel.reconstruction.settings import Settings, updated
 _EVERY = 8
 _USUAL, _BOTTOM = 0.5, -7.0  # weights, in octaves above the guess
 _PATIENCE = 0.75  # octaves past the best
+_SURE, _WORTH = 3.0, 0.2  # standard errors, and a share of what two predictions differ by
 _DOUBT, _ENOUGH_VIEWS = 0.15, 16
 
 
@@ -39,6 +40,7 @@ class Search(NamedTuple):
     weights: list[float]  # that it passed
     errors: list[float]  # in the held-back views at each of them, relative to the least
     image: Tensor  # that it ended with
+    missed: Tensor  # the judge's spectrum of each held-back view's error, at the best weight
 
 
 def held_back(geometry: Geometry) -> Tensor:
@@ -77,7 +79,7 @@ def best_weight(
         progress()
         if k < warm_up or k % (2 * pace):
             continue
-        if not math.isfinite(error := judge(x)):
+        if not math.isfinite(error := measures.root_mean_square((spectra := judge(x)).abs())):
             raise RuntimeError(
                 "The search for a weight diverged to NaN or infinite values. Check the prior's "
                 "step and the constraint, and that the data's squares fit their dtype."
@@ -85,6 +87,8 @@ def best_weight(
         octaves.append(octave)
         errors.append(error)
         scores.append(math.log(error or 1e-300) + doubt * (octave - _USUAL) ** 2)
+        if scores[-1] == min(scores):
+            missed = spectra
         if octave <= octaves[int(np.argmin(scores))] - _PATIENCE:
             break
 
@@ -94,7 +98,21 @@ def best_weight(
     # The middle of the valley, which unlike its lowest point does not jump with rounding.
     best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / 0.002))
     errors = [round(error / (min(errors) or 1), 4) for error in errors]
-    return Search(weight_at(float(best)), [*map(weight_at, octaves)], errors, x)
+    return Search(weight_at(float(best)), [*map(weight_at, octaves)], errors, x, missed)
+
+
+def is_clearly_better(missed: Tensor, other: Tensor) -> bool:
+    """Whether one image predicts the held-back views better than another, and not by chance.
+
+    The noise of those views is in both errors, and drops out of each view's difference.
+    """
+    scale = measures.root_mean_square(other.abs()) or 1.0
+    own, others, apart = (
+        (m / scale).abs().square().sum(-1) for m in (missed, other, missed - other)
+    )
+    gains = (others - own).flatten()
+    chance = _SURE * gains.std() / math.sqrt(len(gains))
+    return bool(gains.mean() > chance.maximum(_WORTH * apart.mean()))
 
 
 class _Judge:
@@ -113,12 +131,11 @@ class _Judge:
         self.ramp = (cycles.clamp(0.5, views / 3).sqrt() * taper).to(unseen.sinograms)
         self.reach = None if settings.data_term == "least-squares" else 3 * (settings.delta or 1)
 
-    def __call__(self, x: Tensor) -> float:
+    def __call__(self, x: Tensor) -> Tensor:
         data = self.fit.data
         residual = data.residual(self.fit.prediction(x))
         if self.reach is not None:
             residual = residual.clamp(-self.reach, self.reach)
         if data.weights is not None:
             residual = residual * data.weights.sqrt()
-        spectrum = torch.fft.rfft(residual, 2 * residual.shape[-1])
-        return measures.root_mean_square(spectrum.abs() * self.ramp)
+        return torch.fft.rfft(residual, 2 * residual.shape[-1]) * self.ramp

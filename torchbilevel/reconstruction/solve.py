@@ -1,15 +1,15 @@
 """Running settings that are all filled in. Nothing is decided here."""
 
 import contextlib
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import ConeBeam, Geometry, cones
 from torchbilevel.monitoring.history import History
 from torchbilevel.objectives.constraints import project
 from torchbilevel.reconstruction import solver
@@ -21,7 +21,7 @@ from torchbilevel.reconstruction.settings import Settings
 
 Callback = Callable[[int, Tensor], object]
 
-_IMAGES_HELD, _SINOGRAMS_HELD = {"plain": 11, "fast": 15}, 7
+_IMAGES_HELD, _SINOGRAMS_HELD = {"fbp": 5, "plain": 11, "fast": 15}, 7
 _DIVERGED = 100  # times the f0 of the start, or of a blank image
 
 
@@ -33,12 +33,13 @@ class Solution(NamedTuple):
     misfit: Misfit
 
 
-def bytes_for_slice(geometry: Geometry, settings: Settings, element_size: int = 4) -> int:
-    """The memory that solving takes for each slice of a batch."""
-    margin = settings.margin or 0
-    rows, columns = (side + 2 * margin for side in geometry.image_shape[-2:])
-    images = _IMAGES_HELD[settings.scheme or "fast"] * rows * columns
-    return element_size * (images + _SINOGRAMS_HELD * geometry.views * geometry.bins)
+def bytes_needed(geometry: Geometry, settings: Settings, element_size: int = 4) -> int:
+    """The memory that solving takes for a cone beam's volume, or for each slice of a batch."""
+    rows, columns = (side + 2 * (settings.margin or 0) for side in geometry.image_shape[-2:])
+    slices = cones.lengthened(geometry).image_shape[0] if isinstance(geometry, ConeBeam) else 1
+    images = _IMAGES_HELD["fbp" if settings.method == "fbp" else settings.scheme or "fast"]
+    sinograms = _SINOGRAMS_HELD * math.prod(geometry.sinogram_shape)
+    return element_size * (images * slices * rows * columns + sinograms)
 
 
 def solve(
@@ -51,17 +52,21 @@ def solve(
     problem = fittable(problem, settings)
     wide = problem.widened(margin)
     x = wide.blank()
-    inner = cropped(x, margin)
+    inner = problem.cropped(x, wide)
     reason: StopReason
     if settings.method == "fbp":
         reason = "direct"
-        inner.copy_(solver.filtered(problem.cleaned(), settings))
+        # A cone beam's misfit needs all the slices that its rays pass.
+        whole = problem.widened(0).cleaned()
+        whole.cropped(x, wide).copy_(solver.filtered(whole, settings))
     elif settings.iterations is None or settings.weight is None or settings.level is None:
         reason = "empty"  # only then is there nothing to choose from
         x.copy_(project(x, problem.constraint))
     else:
         record = _recorder(wide, x, rows)
-        x.copy_(solver.first_image(wide, settings) if start is None else padded(start, margin))
+        x.copy_(
+            solver.first_image(wide, settings) if start is None else problem.padded(start, wide)
+        )
         reason = _iterate(wide, settings, x, record, lambda k: callback and callback(k, inner))
 
     fit = Fit(wide, settings)
@@ -75,13 +80,23 @@ def solve(
     return Solution(inner.contiguous(), history, reason, residual, Misfit.of(problem, residual))
 
 
-def cropped(x: Tensor, margin: int) -> Tensor:
-    return x[..., margin : x.shape[-2] - margin, margin : x.shape[-1] - margin]
-
-
-def padded(start: Tensor, margin: int) -> Tensor:
-    wide = pad(start.flatten(0, -3), [margin] * 4, mode="replicate")
-    return wide.unflatten(0, start.shape[:-2])
+def combined(solutions: Sequence[Solution]) -> Solution:
+    """Of volumes that were solved one after another: their values add up, as a batch's do."""
+    first, history = solutions[0], History()
+    if len(solutions) == 1:
+        return first
+    for i in range(min(one.history.rows for one in solutions)):
+        row: dict[str, Any] = {name: column[i] for name, column in first.history.items()}
+        summed = {"time", "f0", "f1"} & row.keys()
+        history.append(**row | {k: sum(one.history[k][i] for one in solutions) for k in summed})
+    stopped = any(one.stop_reason == "callback" for one in solutions)
+    return Solution(
+        torch.stack([one.image for one in solutions]),
+        history,
+        "callback" if stopped else first.stop_reason,
+        first.residual,
+        sum((one.misfit for one in solutions), Misfit()),
+    )
 
 
 def _recorder(problem: Problem, x: Tensor, rows: list[dict[str, Any]]) -> Callable[..., None]:

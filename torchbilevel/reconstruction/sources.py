@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import ConeBeam, Geometry
 
 
 class Rows(NamedTuple):
@@ -62,7 +62,10 @@ class InMemory:
     def transposed(self) -> Self:
         bins = len(self.sinograms)
         geometry = self.geometry
-        if bins != geometry.bins:
+        if isinstance(geometry, ConeBeam):
+            unset = dict.fromkeys(("image_shape", "center", "row_center", "row_shifts"))
+            geometry = geometry.replace(bins=bins, detector_rows=geometry.bins, **unset)
+        elif bins != geometry.bins:
             geometry = geometry.replace(bins=bins, image_shape=None, center=None)
         weights = None if self.weights is None else self.weights.transpose(0, 2)
         return type(self)(self.sinograms.transpose(0, 2), weights, geometry)

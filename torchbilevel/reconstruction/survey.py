@@ -7,10 +7,20 @@ from typing import NamedTuple
 
 import torch
 
+from torchbilevel.geometry import Geometry, cones
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.priors import Prior
 from torchbilevel.reconstruction import calibration as calibrations
-from torchbilevel.reconstruction import center, choice, diagnosis, faults, search
+from torchbilevel.reconstruction import (
+    center,
+    choice,
+    diagnosis,
+    faults,
+    sampling,
+    search,
+    slabs,
+    sources,
+)
 from torchbilevel.reconstruction.calibration import Calibration
 from torchbilevel.reconstruction.faults import row_shifts, shifts
 from torchbilevel.reconstruction.faults.base import Facts, Fault
@@ -29,6 +39,7 @@ class Request:
 
     prior: Prior
     constraint: Constraint | None
+    other_prior: Prior | None = None  # across slices, which is taken if it is clearly better
     finds_center: bool = False
     center_is_given: bool = False
     from_counts: bool = False
@@ -38,10 +49,17 @@ class Request:
     """Kinds of fault that may not be mended, each with the option that stands in the way."""
 
 
+class _Decision(NamedTuple):
+    settings: Settings
+    searched: search.Search | None
+    prior: Prior
+
+
 class Survey(NamedTuple):
     settings: Settings
-    center: float
     searched: search.Search | None
+    prior: Prior
+    center: float
     rows: list[int]  # that it looked at
 
 
@@ -56,15 +74,14 @@ def survey(
         found = _faults_of_frames(source, kinds, request)
     source = calibrations.mended_source(found, source)
 
-    rows = list(source.starts)
-    if len(rows) > center.MOST_SLICES:
-        rows = [rows[i] for i in row_shifts.informative(source, center.MOST_SLICES)]
+    rows = sampling.surveyed(source, center.MOST_SLICES)
     sinograms, weights = source.read(rows)
     if request.finds_center and not sinograms.any():
         raise ValueError(
             "The scan shows nothing after correction. Check --flats, --darks and --kind."
         )
-    sample = Problem(sinograms, source.geometry, request.prior, request.constraint, weights)
+    flat = cones.in_plane(source.geometry)
+    sample = Problem(sinograms, flat, request.prior, request.constraint, weights)
     facts = Facts(
         sample.geometry.views,
         not request.center_is_given,
@@ -72,9 +89,8 @@ def survey(
         given.photons,
         request.view_numbers,
     )
-    inquiry = Inquiry(
-        sample, facts, kinds, source.centered if request.finds_center else None, progress, found
-    )
+    centered = (lambda at: cones.in_plane(source.centered(at))) if request.finds_center else None
+    inquiry = Inquiry(sample, facts, kinds, centered, progress, found)
     inquiry.glance(against_center=False)
     inquiry.locate()
     inquiry.glance(against_center=True)
@@ -82,25 +98,34 @@ def survey(
         inquiry.locate()
     pilot = inquiry.examine()
 
-    def decided() -> tuple[Problem, Settings, search.Search | None]:
+    def decided() -> tuple[Problem, _Decision]:
         allowed = (f for f in inquiry.found.values() if f.name in found or _is_allowed(f, request))
         findings = calibrations.recorded(kept := Calibration(allowed))
         filled = updated(given, calibrate=given.calibrate or "auto", findings=findings)
-        return (problem := inquiry.problem(kept)), *choice.choose(problem, filled, progress)
+        place = inquiry.sample.geometry.center
+        geometry = source.centered(place) if request.finds_center else source.geometry
 
-    problem, settings, searched = decided()
+        def slab(prior: Prior) -> Problem:
+            part = slabs.for_search(geometry, source.starts, rows[len(rows) // 2])
+            seen = calibrations.mended(kept, part.read(source, prior, request.constraint))
+            return seen.replace(sinograms=sources.finite(seen.sinograms))
+
+        problem = inquiry.problem(kept)
+        return problem, _decision(problem, slab, geometry, filled, request, progress)
+
+    problem, decision = decided()
     if pilot and pilot.factor > 1 and given.method != "fbp":
         middle = [len(rows) // 2]
         one = problem.slices(middle)
         pilot = (
-            Pilot.of(one, settings, searched.image[middle])
-            if searched
+            Pilot.of(one, decision.settings, decision.searched.image[middle])
+            if decision.searched and not slabs.is_needed(source.geometry, decision.prior)
             else Pilot.run(one, one.geometry.bins)
         )
         if inquiry.suspects_shifts(pilot):
             inquiry.examine_finely()
             if "shifts" in inquiry.found:
-                problem, settings, searched = decided()
+                problem, decision = decided()
 
     doubts = [inquiry.centering and center.doubts(inquiry.centering, problem.sinograms)]
     if pilot and not request.finds_center and abs(shifts.common_shift(pilot)) > _SUSPECT_CENTER:
@@ -109,7 +134,31 @@ def survey(
         doubts.append(diagnosis.cut_off(problem))
     for doubt in filter(None, doubts):
         warnings.warn(doubt, stacklevel=3)
-    return Survey(settings, inquiry.sample.geometry.center, searched, rows)
+    return Survey(*decision, inquiry.sample.geometry.center, rows)
+
+
+def _decision(
+    sample: Problem,
+    slab: Callable[[Prior], Problem],
+    geometry: Geometry,
+    given: Settings,
+    request: Request,
+    progress: Callable[[], object],
+) -> _Decision:
+    """``slab`` reads some neighbouring slices, with a prior."""
+    prior, other = request.prior, request.other_prior
+    if slabs.is_needed(geometry, prior):
+        return _Decision(*choice.choose(sample, given, progress, slab(prior)), prior)
+    if other is not None and search.held_back(sample.geometry).any():
+        together = slab(other)
+        settings, coupled = choice.choose(sample, given, progress, together)
+        # The slab's outer slices lack neighbours that they will have.
+        inner = slice(len(together.sinograms) // 4, -(len(together.sinograms) // 4))
+        alone = together.slices(inner).replace(prior=prior)
+        _, single = choice.choose(sample, updated(given, margin=settings.margin), progress, alone)
+        if coupled and single and search.is_clearly_better(coupled.missed[inner], single.missed):
+            return _Decision(settings, coupled, other)
+    return _Decision(*choice.choose(sample, given, progress), prior)
 
 
 def _faults_of_frames(source: Source, kinds: set[str], request: Request) -> Calibration:

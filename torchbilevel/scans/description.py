@@ -44,7 +44,9 @@ def _facts(scan: Recording) -> dict[str, object]:
     (views, slices, bins), options = scan.shape, scan.options
     first, last = np.rad2deg(scan.angles[[0, -1]]).round(9) + 0.0  # which turns -0 into 0
     flats = [str(stack.shape[0]) for stack in scan.flats.values()]
-    beam = f"fan, {options.source_to_axis} to the axis, {options.source_to_detector} in all"
+    distances = (
+        f", {options.source_to_axis or 0:g} to the axis, {options.source_to_detector or 0:g} in all"
+    )
     return {
         "scan": scan.path,
         "format": scan.format,
@@ -58,7 +60,7 @@ def _facts(scan: Recording) -> dict[str, object]:
         "angles": f"{first:.6g} to {last:.6g} degrees",
         "flats": " + ".join(flats) + (", following drift" if len(flats) > 1 else "") or "none",
         "darks": scan.darks.shape[0] if scan.darks else "none",
-        "beam": beam if options.source_to_axis else "parallel",
+        "beam": f"{options.beam}{distances if options.source_to_axis else ''}",
         "bin size": f"{options.bin_size:g} {options.unit}",
     }
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchbilevel import _text
-from torchbilevel.scans import formats, inference
+from torchbilevel.scans import formats, inference, scanner
 from torchbilevel.scans.frames import Contents, Frames
 from torchbilevel.scans.options import ScanOptions
 from torchbilevel.scans.recording import Recording
@@ -83,24 +83,8 @@ def _resolved(
         notes.append("There are no darks, so they are taken as zero (--darks).")
     if kind == "line-integrals" and options.paganin:
         raise ValueError("--paganin filters intensities, but the scan holds line integrals.")
-    lengths = _lengths(found, options)
-    return ScanOptions.checked(lengths | options.model_dump(exclude_none=True) | filled, path)
-
-
-def _lengths(found: Contents, options: ScanOptions) -> dict[str, Any]:
-    lengths = {"bin_size": 1.0, "unit": "pixel"} | found.lengths
-    if options.bin_size is not None:
-        lengths = {"unit": "mm"} | found.lengths
-        if options.unit is None:
-            found.notes.append(f"Lengths are taken to be in {lengths['unit']} (--unit).")
-    elif options.unit not in (None, lengths["unit"]) or (
-        options.source_to_axis and not found.lengths
-    ):
-        raise ValueError("--unit and the distances of a fan beam need --bin-size as well.")
-    elif found.lengths:
-        stored = ", ".join(f"{key} = {value}" for key, value in found.lengths.items())
-        found.notes.append(f"The file gives {stored} (--bin-size).")
-    return lengths
+    filled |= scanner.resolved(found, options, frames.shape)
+    return ScanOptions.checked(options.model_dump(exclude_none=True) | filled, path)
 
 
 def _is_overruled(note: str, options: ScanOptions) -> bool:

@@ -9,6 +9,7 @@ from torchbilevel._text import Options, checked_range, checked_ranges
 Range = Annotated[str, AfterValidator(checked_range)]
 Kind = Literal["counts", "transmissions", "line-integrals"]
 AXES = ("views", "slices", "bins")
+METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
 
 
 def _checked_axes(text: str) -> str:
@@ -55,11 +56,20 @@ class ScanOptions(Options):
     unit: Literal["pixel", "nm", "um", "mm", "cm", "m"] | None = Field(
         default=None, description="The unit of all lengths. Slices hold attenuation per unit."
     )
+    beam: Literal["parallel", "fan", "cone"] | None = Field(
+        default=None,
+        description="The rays' shape. Default: the file's, a fan if distances are given, or parallel.",
+    )
     source_to_axis: float | None = Field(
-        default=None, gt=0, description="For a fan beam, in the unit."
+        default=None, gt=0, description="For a fan or cone beam, in the unit."
     )
     source_to_detector: float | None = Field(
-        default=None, gt=0, description="For a fan beam, in the unit."
+        default=None, gt=0, description="For a fan or cone beam, in the unit."
+    )
+    row_center: float | None = Field(
+        default=None,
+        description="For a cone beam: the row, counted from 0, that is level with the source. "
+        "Default: the middle.",
     )
 
     views: Annotated[str, AfterValidator(checked_ranges)] = Field(
@@ -84,5 +94,5 @@ class ScanOptions(Options):
     @model_validator(mode="after")
     def _both_distances(self) -> Self:
         if (self.source_to_axis is None) != (self.source_to_detector is None):
-            raise ValueError("A fan beam needs both source_to_axis and source_to_detector")
+            raise ValueError("A fan or cone beam needs both source_to_axis and source_to_detector")
         return self

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam, binning
+from torchbilevel.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, binning
 from torchbilevel.projectors import coverage
 from torchbilevel.scans import corrections, staging
 from torchbilevel.scans.frames import Frames
@@ -72,17 +72,23 @@ class Recording:
         assert options.bin_size is not None
         angles = self.angles % (2 * math.pi) if np.ptp(self.angles) > 4 * math.pi else self.angles
         shared: dict[str, Any] = {"bin_size": options.bin_size, "center": center}
+        distances = options.model_dump(include={"source_to_axis", "source_to_detector"})
         geometry: Geometry
-        if options.source_to_axis is None:
-            geometry = ParallelBeam(angles, bins, **shared)
-        else:
-            distances = options.model_dump(include={"source_to_axis", "source_to_detector"})
+        if options.beam == "cone":
+            rows = self.shape[1]
+            geometry = ConeBeam(
+                angles, bins, rows, row_center=options.row_center, **shared, **distances
+            )
+        elif options.beam == "fan":
             geometry = FanBeam(angles, bins, **shared, **distances)
+        else:
+            geometry = ParallelBeam(angles, bins, **shared)
         geometry = binning.binned(geometry, options.binning).replace(pixel_size=None)
         if not coverage.is_offset_scan(geometry):
             return geometry
-        side = round(2 * max(geometry.center, geometry.bins - 1 - geometry.center)) + 1
-        return geometry.replace(image_shape=(side, side))
+        return resized(
+            geometry, round(2 * max(geometry.center, geometry.bins - 1 - geometry.center)) + 1
+        )
 
     @contextlib.contextmanager
     def staged(self, starts: Sequence[int], folder: Path) -> Iterator[Self]:
@@ -112,3 +118,7 @@ class Recording:
         flats = {place: change(stack) for place, stack in self.flats.items()}
         darks = self.darks and change(self.darks)
         return self.replace(frames=change(self.frames), flats=flats, darks=darks)
+
+
+def resized(geometry: Geometry, side: int) -> Geometry:
+    return geometry.replace(image_shape=(*geometry.image_shape[:-2], side, side))

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbilevel.geometry import Geometry, binning
 from torchbilevel.reconstruction.sources import Rows
 from torchbilevel.scans import integrals
-from torchbilevel.scans.recording import Recording
+from torchbilevel.scans.recording import Recording, resized
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ScanSource:
     @property
     def geometry(self) -> Geometry:
         geometry = self.scan.geometry(self.center)
-        return geometry.replace(image_shape=(self.size,) * 2) if self.size else geometry
+        return resized(geometry, self.size) if self.size else geometry
 
     @property
     def starts(self) -> range:

@@ -14,7 +14,7 @@ from torchbilevel.scans.options import Range, ScanOptions
 FORMAT_VERSION = 2
 PATH_KEYS = ("angles", "flats", "flats_after", "darks")
 MACHINE_KEYS = ("memory", "device")
-"""They change how a job runs and not what it gives, so they are not recorded."""
+"""They are not recorded: all that they can change of a result is ``slab``, which is."""
 
 
 class JobOptions(_text.Options):
@@ -24,8 +24,10 @@ class JobOptions(_text.Options):
     slices: Range = Field(
         default=":", description="The detector's rows to take, as A:B or A:B:STEP."
     )
-    prior: Literal["tv", "wavelet"] = Field(
-        default="tv", description="Total variation, or Haar's ℓ1 norm."
+    prior: Literal["tv", "tv3d", "wavelet"] | None = Field(
+        default=None,
+        description="Total variation in each slice or across slices too, or Haar's ℓ1 norm. "
+        "Default: tv3d for a cone beam, and otherwise where it is clearly better than tv.",
     )
     constraint: Literal["non-negative", "none"] | None = Field(
         default=None,
@@ -34,14 +36,19 @@ class JobOptions(_text.Options):
     size: int | None = Field(
         default=None, ge=1, description="A slice's side in pixels. Default: the detector's width."
     )
+    slab: int | None = Field(
+        default=None,
+        ge=1,
+        description="How many slices a cone beam or tv3d solves as one. Default: from the memory.",
+    )
     hdf5: bool = Field(default=False, description="Also gather the slices into volume.h5.")
     memory: float | None = Field(
         default=None,
         gt=0,
-        description="The GB for each process's slices. Default: a quarter of all.",
+        description="The GB for each process's slices. Default: a quarter of all, or half for a cone beam.",
     )
     device: str | None = Field(
-        default=None, description="cpu, cuda or cuda:N. Default: a GPU, if any."
+        default=None, description="cpu, cuda or cuda:N. Default: a GPU whose kernels work, if any."
     )
 
 
@@ -91,6 +98,8 @@ def _from_first_format(
 ) -> tuple[dict[str, Any], Record | None]:
     """What was then a default, or the only way, is now chosen if it is not given."""
     implied = FIRST_FORMAT | {"constraint": "non-negative", "stripes": "none", "prior": "tv"}
+    if record is not None:
+        implied["beam"] = "fan" if "source_to_axis" in table else "parallel"
     chosen = [key for key, value in implied.items() if table.get(key, value) == value]
     return implied | table, record and record.model_copy(update={"chosen": record.chosen + chosen})
 

@@ -20,7 +20,7 @@ from torchbilevel.volume import config as configs
 from torchbilevel.volume import pictures, plan, ranks
 from torchbilevel.volume.config import MACHINE_KEYS, PATH_KEYS, Config, Record
 from torchbilevel.volume.folder import Folder
-from torchbilevel.volume.slabs import Tally, Worker
+from torchbilevel.volume.worker import Tally, Worker, by_slab
 
 
 class Reporter(Protocol):
@@ -51,8 +51,9 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
             begun = config, record, folder.missing(plan.rows(scan, config))
             folder.slices.mkdir(exist_ok=True)
         config, record, missing = team.gather(begun)[0]
-        rows, own = plan.rows(scan, config), team.share(missing)
+        rows = plan.rows(scan, config)
         scan = plan.oriented(_as_meant(scan, config)[0], config)
+        own = [row for slab in team.share(by_slab(missing, scan, config)) for row in slab]
 
         task = "slices" if team.count == 1 else f"slices of rank 0 of {team.count}"
         done, shown = (len(rows) - len(missing)) // team.count, None
@@ -128,7 +129,7 @@ def _begin(
         )
         folder.begin(resolved, record)
     found = calibrations.sentences(calibrations.restored(resolved.findings), "--calibrate no-{}")
-    shown = {"center", "method", "weight", "iterations", "margin"}
+    shown = {"center", "method", "prior", "weight", "iterations", "margin", "slab"}
     facts = resolved.model_dump(include=shown, exclude_none=True)
     reporter.say(
         "\n".join([*(description.text({"found": one}) for one in found), description.text(facts)])

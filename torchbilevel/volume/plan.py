@@ -1,25 +1,24 @@
-"""A job's decisions, made once for the whole volume: its settings, and the size of its slabs."""
+"""A job's decisions, made once for the whole volume: its rows and its settings."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
-from torchbilevel import _memory, _text
+from torchbilevel import _text
 from torchbilevel.objectives.constraints import Constraint, NonNegative
-from torchbilevel.objectives.priors import Prior
+from torchbilevel.objectives.priors import Prior, spans_slices
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.reconstruction import calibration as calibrations
 from torchbilevel.reconstruction import choice, diagnosis, sources
-from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.solve import bytes_for_slice
 from torchbilevel.reconstruction.survey import Request, Survey, survey
 from torchbilevel.scans.recording import Recording
 from torchbilevel.scans.source import ScanSource
+from torchbilevel.volume import memory
 from torchbilevel.volume.config import Config
 
-_LARGEST_SLAB, _VECTOR = 16, 8
+_LEAST_ROWS = 8
 
 
 def prior(config: Config) -> Prior:
@@ -27,7 +26,7 @@ def prior(config: Config) -> Prior:
         from torchbilevel.objectives.wavelet import WaveletL1
 
         return WaveletL1()
-    return TotalVariation()
+    return TotalVariation(ndim=3 if config.prior == "tv3d" else 2)
 
 
 def constraint(config: Config) -> Constraint | None:
@@ -40,30 +39,28 @@ def source(scan: Recording, config: Config, device: torch.device) -> ScanSource:
     return ScanSource(scan, device, config.center, config.size, unlit)
 
 
-def problem(source: sources.Source, rows: Sequence[int], config: Config) -> Problem:
-    """These slices as they are read from a source, with no fault of a slice mended yet."""
-    sinograms, weights = source.read(rows)
-    return Problem(sinograms, source.geometry, prior(config), constraint(config), weights)
-
-
 def oriented(scan: Recording, config: Config) -> Recording:
     return scan.transposed() if "orientation" in (config.findings or {}) else scan
 
 
 def rows(scan: Recording, config: Config) -> list[int]:
-    return list(oriented(scan, config).starts(_text.parse_range(config.slices)))
+    """Where slices are solved together, binned ones begin at multiples of the binning."""
+    scan = oriented(scan, config)
+    chosen = scan.starts(_text.parse_range(config.slices))
+    return [row - row % scan.height for row in chosen] if config.slab else list(chosen)
 
 
 def check(scan: Recording, config: Config) -> None:
     """Refuse at once what cannot work."""
     found = calibrations.checked(config)
     choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
+    if config.slab and config.beam != "cone" and config.prior not in (None, "tv3d"):
+        raise ValueError("--slab is for a cone beam or --prior tv3d. Other slices go one by one.")
     bins = oriented(scan, config).shape[2]
     if config.center is not None and not -1 <= config.center <= bins:
         raise ValueError(f"--center is {config.center}, but the bins are 0 to {bins - 1}.")
-    geometry = calibrations.mended_source(found, source(scan, config, torch.device("cpu"))).geometry
-    needed = bytes_for_slice(geometry, config)
-    _memory.require(needed, f"One slice of {scan.path}", "Make it smaller with --binning.")
+    frames = calibrations.mended_source(found, source(scan, config, torch.device("cpu")))
+    memory.check(frames.geometry, frames.starts, config, scan.path)
 
 
 def resolve(
@@ -81,10 +78,17 @@ def resolve(
     if others := calibrations.misfits(calibrations.restored(config.findings), reader):
         warnings.warn(diagnosis.foreign_findings(others), stacklevel=2)
         config = config.model_copy(update={"findings": None})
+    if config.prior is None and (
+        scan.options.beam == "cone" or not _may_span_slices(reader, config)
+    ):
+        config = config.model_copy(
+            update={"prior": "tv3d" if scan.options.beam == "cone" else "tv"}
+        )
     settings = choice.with_possible_scheme(config.settings, prior(config), constraint(config), ())
     request = Request(
         prior(config),
         constraint(config),
+        other_prior=None if config.prior else TotalVariation(ndim=3),
         finds_center=config.center is None,
         center_is_given=config.center is not None,
         from_counts=scan.options.kind != "line-integrals" and not scan.options.paganin,
@@ -93,7 +97,22 @@ def resolve(
     )
     found = survey(reader, settings, request, progress)
     center = reader.detector_bin(found.center) if config.center is None else config.center
-    return config.model_copy(update=found.settings.model_dump() | {"center": center}), found
+    name = config.prior or ("tv3d" if spans_slices(found.prior) else "tv")
+    config = config.model_copy(
+        update=found.settings.model_dump() | {"center": center, "prior": name}
+    )
+    frames = source(oriented(scan, config), config, device)
+    slab = config.slab or memory.slab_size(frames.geometry, frames.starts, config, device)
+    return config.model_copy(
+        update={"slab": slab if memory.is_coupled(frames.geometry, config) else None}
+    ), found
+
+
+def _may_span_slices(frames: sources.Source, config: Config) -> bool:
+    """Whether the prior across slices is worth trying. A weight that was given belongs to tv."""
+    if config.method == "fbp" or config.weight is not None or len(frames.starts) < _LEAST_ROWS:
+        return False
+    return memory.allows_slabs(frames.geometry, len(frames.starts), config)
 
 
 def _overruled(config: Config) -> dict[str, str]:
@@ -102,22 +121,11 @@ def _overruled(config: Config) -> dict[str, str]:
         "stripes": "stripes",
         "center": "orientation",
         "axes": "orientation",
+        "row_center": "orientation",
     }
     overruled = {
-        fault: f"--{key}" for key, fault in options.items() if config.given.get(key) is not None
+        fault: f"--{key.replace('_', '-')}"
+        for key, fault in options.items()
+        if config.given.get(key) is not None
     }
     return overruled | ({"erratic-bins": "--stripes"} if "stripes" in overruled else {})
-
-
-def slab_size(frames: sources.Source, config: Config, device: torch.device, processes: int) -> int:
-    """As many slices as fit the budget. More than 16 are no faster, and a kill loses more."""
-    if config.memory is not None:
-        budget = config.memory * 1e9
-    elif device.type == "cuda":
-        budget = min(torch.cuda.mem_get_info(device)[1] / 2, _memory.total() / 4 / processes)
-    else:
-        budget = _memory.total() / 4 / processes
-    geometry, middle = frames.geometry, frames.starts[len(frames.starts) // 2]
-    budget -= 4 * geometry.views * geometry.bins * (len(sources.needed_rows(frames, [middle])) - 1)
-    fitting = int(budget // bytes_for_slice(geometry, config))
-    return max(1, min(fitting // _VECTOR * _VECTOR or fitting, _LARGEST_SLAB))

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as distributed
 
+from torchbilevel.core import backends
+
 T = TypeVar("T")
 
 # A dead rank closes its sockets, which ends any wait at once. A live one may work for days.
@@ -42,12 +44,16 @@ class Ranks:
         ]
 
     def device(self, name: str | None) -> torch.device:
+        local = int(os.environ.get("LOCAL_RANK", 0))
+        if name is None:
+            return backends.default_device(local)
         try:
-            device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+            device = torch.device(name)
             if device.type == "cuda" and device.index is None:
-                local = int(os.environ.get("LOCAL_RANK", 0))
                 device = torch.device("cuda", local % max(torch.cuda.device_count(), 1))
-            torch.zeros(1, dtype=torch.float64, device=device).item()
+            torch.zeros(1, dtype=torch.float32, device=device).item()
+            if device.type == "cuda":
+                backends.kernels_for(device)
         except (AssertionError, ImportError, RuntimeError, TypeError) as error:
             reason = str(error).splitlines()[0]
             raise ValueError(f"--device {name} cannot be used ({reason}). Use cpu.") from None

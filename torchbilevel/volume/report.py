@@ -11,7 +11,6 @@ import torchbilevel
 from torchbilevel import _files
 from torchbilevel._text import printable
 from torchbilevel.monitoring import plots
-from torchbilevel.projectors.filtered import fbp
 from torchbilevel.reconstruction import calibration as calibrations
 from torchbilevel.reconstruction import measures, sources
 from torchbilevel.reconstruction.calibration import Calibration
@@ -31,6 +30,7 @@ class Slice(NamedTuple):
     row: int
     seen: Problem  # before its faults are mended
     image: Tensor
+    plain: Tensor  # by FBP, with those faults
     residual: Tensor
 
 
@@ -64,7 +64,7 @@ def write(
 
 
 def _lines(found: Calibration, config: Config) -> list[str]:
-    keys = ("method", "center", "weight", "iterations", "margin", "operator", "scheme")
+    keys = ("method", "prior", "center", "weight", "iterations", "margin", "operator", "scheme")
     settings = ", ".join(
         f"{key} {value}" for key in keys if (value := getattr(config, key)) is not None
     )
@@ -79,10 +79,9 @@ def _lines(found: Calibration, config: Config) -> list[str]:
 
 
 def _draw_slices(figure: Any, shown: Slice, config: Config) -> None:
-    plain = fbp(sources.finite(shown.seen.sinograms), shown.seen.geometry, filter="shepp-logan")[0]
     (low, high), both = plots.grey_limits(shown.image), figure.subplots(1, 2)
     titles = "torchbilevel", "FBP, with no fault of the slice mended"
-    for axes, image, title in zip(both, (shown.image, plain), titles, strict=True):
+    for axes, image, title in zip(both, (shown.image, shown.plain), titles, strict=True):
         drawn = _show(axes, image, title, cmap="gray", vmin=low - (high - low) / 20, vmax=high)
         axes.set_axis_off()
     figure.colorbar(drawn, ax=both, shrink=0.8, pad=0.01, label=f"attenuation per {config.unit}")

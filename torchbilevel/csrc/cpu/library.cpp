@@ -2,9 +2,11 @@
 #include "../api.h"
 #include "backproject.h"
 #include "denoising.h"
+#include "feldkamp.h"
 #include "gridding.h"
 #include "project.h"
 #include "variation.h"
+#include "volume_variation.h"
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -44,8 +46,6 @@ const char* dispatch(const TbContext* context, const void* in, void* out, Body b
 
 int64_t tb_interface_version() { return kTbInterfaceVersion; }
 
-const char* tb_probe() { return nullptr; }
-
 const char* tb_project(const TbContext* context, const TbImages* shape, const TbScanner* scanner,
                        const void* images, void* sinograms) {
   return dispatch(context, images, sinograms,
@@ -67,23 +67,64 @@ const char* tb_interpolate(const TbContext* context, const TbImages* shape,
   });
 }
 
-const char* tb_variation_steps(const TbContext* context, const TbImages* shape, int64_t periodic,
-                               int64_t steps, double mu, const void* images, void*, void* result) {
-  return dispatch(context, images, result, [&](auto in, auto out) {
-    tb::variation_steps(*context, *shape, periodic, steps, mu, in, out);
+const char* tb_project_cone(const TbContext* context, const TbImages* shape, const TbCone* cone,
+                            const void* volume, void* sinograms) {
+  return dispatch(context, volume, sinograms,
+                  [&](auto in, auto out) { tb::project_cone(*context, *shape, *cone, in, out); });
+}
+
+const char* tb_backproject_cone(const TbContext* context, const TbImages* shape, const TbCone* cone,
+                                const void* sinograms, void* volume) {
+  ask_for_huge_pages(volume, *context, *shape);
+  return dispatch(context, sinograms, volume, [&](auto in, auto out) {
+    tb::backproject_cone(*context, *shape, *cone, in, out);
   });
 }
 
-const char* tb_variation(const TbContext* context, const TbImages* shape, int64_t periodic,
-                         const void* images, double* row_sums) {
-  return dispatch(context, images, nullptr,
-                  [&](auto in, auto) { tb::variation(*context, *shape, periodic, in, row_sums); });
+const char* tb_interpolate_cone(const TbContext* context, const TbImages* shape, const TbCone* cone,
+                                const void* sinograms, void* volume) {
+  ask_for_huge_pages(volume, *context, *shape);
+  return dispatch(context, sinograms, volume, [&](auto in, auto out) {
+    tb::interpolate_cone(*context, *shape, *cone, in, out);
+  });
 }
 
-const char* tb_denoise(const TbContext* context, const TbImages* shape, const TbDenoising* job,
-                       const void* images, void* result) {
-  return dispatch(context, images, result,
-                  [&](auto in, auto out) { tb::denoise(*context, *shape, *job, in, out); });
+const char* tb_interpolate_cone_transposed(const TbContext* context, const TbImages* shape,
+                                           const TbCone* cone, const void* volume,
+                                           void* sinograms) {
+  return dispatch(context, volume, sinograms, [&](auto in, auto out) {
+    tb::interpolate_cone_transposed(*context, *shape, *cone, in, out);
+  });
+}
+
+const char* tb_variation(const TbContext* context, const TbImages* shape, int64_t depth,
+                         int64_t periodic, const void* images, double* row_sums) {
+  return dispatch(context, images, nullptr, [&](auto in, auto) {
+    tb::variation(*context, *shape, depth ? depth : 1, periodic, in, row_sums);
+  });
+}
+
+const char* tb_variation_steps(const TbContext* context, const TbImages* shape, int64_t depth,
+                               int64_t periodic, int64_t steps, double mu, const void* images,
+                               void* result) {
+  ask_for_huge_pages(result, *context, *shape);
+  return dispatch(context, images, result, [&](auto in, auto out) {
+    if (!depth) return tb::variation_steps(*context, *shape, periodic, steps, mu, in, out);
+    tb::volume_variation_steps(*context, {depth, shape->rows, shape->columns},
+                               shape->slices / depth, periodic, steps, mu, in, out);
+  });
+}
+
+const char* tb_denoise(const TbContext* context, const TbImages* shape, int64_t depth,
+                       const TbDenoising* job, const void* images, void* result) {
+  ask_for_huge_pages(result, *context, *shape);
+  ask_for_huge_pages(job->new_dual, *context,
+                     {shape->slices * (depth ? 3 : 2), shape->rows, shape->columns});
+  return dispatch(context, images, result, [&](auto in, auto out) {
+    if (!depth) return tb::denoise(*context, *shape, *job, in, out);
+    tb::denoise_volumes(*context, {depth, shape->rows, shape->columns}, shape->slices / depth, *job,
+                        in, out);
+  });
 }
 
 const char* tb_sample_spectra(const TbContext* context, const TbImages* shape,

@@ -203,6 +203,20 @@ Vec<T> every_other(const T* p) {
   return 2 * kLanes<T> == kWindow<T> ? lookup(p, places) : gather(p, places);
 }
 
+// Transposes `Size` elements in lines of `Line`, between two arrays, and returns the one that holds
+// the result. Separating even from odd elements rotates the bits of their indices by one place.
+template <int Size, int Line, class T>
+T* unshuffled(T* from, T* spare) {
+  if constexpr (Line > 1) {
+    for (int k = 0; k < Size / 2; k += kLanes<T>) {
+      store(spare + k, every_other<0>(from + 2 * k));
+      store(spare + Size / 2 + k, every_other<1>(from + 2 * k));
+    }
+    return unshuffled<Size, Line / 2>(spare, from);
+  }
+  return from;
+}
+
 template <bool InWindow, class T>
 Vec<T> fetch(const T* p, Index<T> i) {
   return InWindow ? lookup(p, i) : gather(p, i);

@@ -122,12 +122,10 @@ class Strip {
 
   T* row(int y) const { return pixels_.data() + y * stride_ + kWindow<T>; }
 
-  // Separating even from odd elements rotates the bits of their indices by one place, so
-  // log2(kStripRows) such passes transpose a block of kLanes x kStripRows.
   void fill_block(const T* columns, int rows, int64_t x) {
     constexpr int kSize = W * kStripRows;
     alignas(64) T blocks[2][kSize];
-    T *from = blocks[0], *to = blocks[1];
+    T* from = blocks[0];
     if (rows < kStripRows || x + W > width) std::fill_n(from, kSize, T{});
     for (int k = 0; k < W && x + k < width; ++k) {
       const T* source = columns + (x + k) * height;
@@ -137,12 +135,7 @@ class Strip {
       if (rows == kStripRows) std::memcpy(from + k * kStripRows, source, kStripRows * sizeof(T));
       if (rows < kStripRows) std::copy_n(source, rows, from + k * kStripRows);
     }
-    for (int pass = 1; pass < kStripRows; pass *= 2, std::swap(from, to)) {
-      for (int k = 0; k < kSize / 2; k += W) {
-        store(to + k, every_other<0>(from + 2 * k));
-        store(to + kSize / 2 + k, every_other<1>(from + 2 * k));
-      }
-    }
+    from = unshuffled<kSize, kStripRows>(from, blocks[1]);
     for (int y = 0; y < kStripRows; ++y) store(row(y) + x, load(from + y * W));
   }
 

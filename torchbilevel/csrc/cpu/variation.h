@@ -9,12 +9,10 @@
 
 namespace tb {
 
-// 1 / |(down, across)|, and zero where the gradient vanishes.
+// One over a gradient's length, given its square, and zero where it vanishes.
 template <class T>
-Vec<T> inverse_norm(Vec<T> down, Vec<T> across) {
-  constexpr T kTiny = std::numeric_limits<T>::min();
-  const Vec<T> square = madd(down, down, across * across);
-  return square >= kTiny ? inverse_root(square) : Vec<T>{};
+Vec<T> inverse_length(Vec<T> square) {
+  return square >= std::numeric_limits<T>::min() ? inverse_root(square) : Vec<T>{};
 }
 
 // Consecutive rows of one image, each with its left neighbour at index -1.
@@ -45,7 +43,7 @@ class Band {
       for (int64_t x = 0; x < columns_; x += W) {
         const Vec<T> pixel = load(here + x), next = load(below + x);
         const Vec<T> dy = next - pixel, dx = next - load(below + x - 1);
-        const Vec<T> inverse = inverse_norm<T>(dy, dx), next_down = dy * inverse;
+        const Vec<T> inverse = inverse_length<T>(madd(dy, dy, dx * dx)), next_down = dy * inverse;
         const Vec<T> subgradient =
             (load(down + x) - next_down) + (load(across + x) - load(across + x + 1));
         if (y >= begin) store(here + x, pixel - factor * subgradient);
@@ -57,12 +55,15 @@ class Band {
     }
   }
 
-  double variation(int64_t y) const {
-    const T *here = row(y), *above = row(y - 1);
+  // Of row y. Row `before` is the same row of the slice before, or y itself if there is none.
+  double variation(int64_t y, int64_t before) const {
+    const T *here = row(y), *above = row(y - 1), *last = row(before);
     Vec<T> sums{};
     for (int64_t x = 0; x < columns_; x += W) {
       const Vec<T> dy = load(here + x) - load(above + x), dx = load(here + x) - load(here + x - 1);
-      const Vec<T> norm = madd(dy, dy, dx * dx) * inverse_norm<T>(dy, dx);
+      const Vec<T> dz = load(here + x) - load(last + x);
+      const Vec<T> square = madd(dz, dz, madd(dy, dy, dx * dx));
+      const Vec<T> norm = square * inverse_length<T>(square);
       sums += lane_numbers<T>() < T(columns_ - x) ? norm : Vec<T>{};
     }
     double total = 0;
@@ -125,19 +126,22 @@ void variation_steps(const TbContext& context, const TbImages& shape, bool perio
   });
 }
 
+// The total variation of each row. Each run of `depth` slices is one volume.
 template <class T>
-void variation(const TbContext& context, const TbImages& shape, bool periodic, const T* images,
-               double* row_sums) {
+void variation(const TbContext& context, const TbImages& shape, int64_t depth, bool periodic,
+               const T* images, double* row_sums) {
   constexpr int64_t kRowsInTask = 32;
-  const int64_t all_rows = shape.slices * shape.rows;
+  const int64_t rows = shape.rows, all_rows = shape.slices * rows;
   run_tasks(context, ceil_div(all_rows, kRowsInTask), [&](Tasks& tasks) {
-    const Band<T> band(2, shape.columns, periodic);
+    const Band<T> band(3, shape.columns, periodic);
     for (int64_t task; tasks.take(task);) {
       for (int64_t y = task * kRowsInTask; y < lesser((task + 1) * kRowsInTask, all_rows); ++y) {
-        const int64_t above = y % shape.rows ? y - 1 : (periodic ? y + shape.rows - 1 : y);
+        const int64_t above = y % rows ? y - 1 : (periodic ? y + rows - 1 : y);
+        const bool has_before = y / rows % depth;
         band.set_row(0, images + above * shape.columns);
         band.set_row(1, images + y * shape.columns);
-        row_sums[y] = band.variation(1);
+        if (has_before) band.set_row(2, images + (y - rows) * shape.columns);
+        row_sums[y] = band.variation(1, has_before ? 2 : 1);
       }
     }
   });

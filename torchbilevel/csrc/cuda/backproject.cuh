@@ -1,106 +1,127 @@
-// The transpose. A block owns a tile of the image and keeps its sums in registers. For a few views
-// at a time it tabulates the rays that cross the tile in shared memory, and each pixel tries its
-// few candidates. A pixel belongs to one thread, so there are no atomics and the result is
-// deterministic.
+// The transposes. A thread owns a pixel, and tries the few rays of each view that can meet it, with
+// the forward kernel's own weights. There are no atomics, so the result is deterministic.
 #pragma once
 
-#include "launch.cuh"
+#include "table.cuh"
 
 namespace tb {
 
-constexpr int kTile = 32, kPixelsOfThread = kTile * kTile / kThreads;
-constexpr int kTableRays = 64, kTableViews = kThreads / kTableRays, kShadows = 64;
+// The whole numbers from 0 to `size` - 1 that lie within [low, high], or within rounding of it.
+struct Candidates {
+  int first, last;
 
-template <class T>
-struct TabulatedRay {
-  Ray<T> ray;
-  T factor;  // turns an overlap into a length times the ray's measurement
-  bool steep;
+  template <class T>
+  __device__ Candidates(T low, T high, int64_t size, T magnitude) {
+    const T slack = T(1e-3) + T(2e-6) * magnitude;
+    first = int(clamp<T>(ceil(low - slack), 0, T(size)));
+    last = int(clamp<T>(floor(high + slack), -1, T(size - 1)));
+  }
 };
 
+// A pixel's centre as one view sees it.
 template <class T>
-__device__ TabulatedRay<T> tabulate(const Affine<double>& line, const TileAt<kTile>& tile,
-                                    double measurement) {
-  const bool steep = is_steep(line);
-  const Ray<T> ray =
-      steep_ray<T>(steep ? line : line.transposed(), double(steep ? tile.x0 : tile.y0),
-                   double(steep ? tile.y0 : tile.x0));
-  return {ray, T(measurement * step_length(line)) / ray.width, steep};
+struct Sight {
+  const CoarseView<T> view;
+  T depth, bin;
+
+  __device__ Sight(const BeamJob<T>& job, const Cell& cell, int v) : view(job.views[v]) {
+    const T x = T(2 * cell.x + 1 - int(job.shape.columns)) / 2;
+    const T y = T(2 * cell.y + 1 - int(job.shape.rows)) / 2;
+    depth = view.depth(x, y), bin = view.top(x, y) / depth;
+  }
+
+  __device__ T thickness() const { return (fabs(view.depth.x) + fabs(view.depth.y)) / 2; }
+
+  __device__ T row_at(const BeamJob<T>& job, T height, T at_depth) const {
+    return view.horizon + (height - job.source_height) / (job.pitch * at_depth);
+  }
+
+  __device__ Candidates bins(const BeamJob<T>& job) const {
+    const T width = fabs(view.top.x - bin * view.depth.x) + fabs(view.top.y - bin * view.depth.y);
+    const T reach = width / (2 * (depth - thickness()));
+    const T magnitude = fabs(view.top.one) + reach * T(int(job.shape.rows + job.shape.columns));
+    return {bin - reach, bin + reach, job.cone.scanner.bins, magnitude};
+  }
+
+  __device__ Candidates rows(const BeamJob<T>& job, T z) const {
+    const T near = depth - thickness(), far = depth + thickness();
+    const T low = lesser(row_at(job, z, near), row_at(job, z, far));
+    const T high = greater(row_at(job, z + 1, near), row_at(job, z + 1, far));
+    const T magnitude =
+        fabs(view.horizon) + (z + fabs(job.source_height)) / (job.pitch * near * near);
+    return {low, high, job.cone.detector_rows, magnitude};
+  }
+};
+
+// A ray in the step that passes a pixel's row, or its column.
+template <class T>
+struct Meeting {
+  int step, side;
+  T share;  // of the step within the pixel
+
+  __device__ Meeting(const FlatRay<T>& ray, const Cell& cell) : step(ray.steep ? cell.y : cell.x) {
+    const Place<T> place = ray.across.at(step);
+    side = (ray.steep ? cell.x : cell.y) + 1 - place.whole;
+    share = side == 1 ? ray.share(place) : (side == 0 ? 1 - ray.share(place) : 0);
+  }
+};
+
+// Sums what `of_view(sight, view, add)` adds over all views, for a group of slices at once.
+template <class T, class OfView>
+__device__ void sum_over_views(const BeamJob<T>& job, const Cell& cell, OfView of_view) {
+  const int64_t views = job.cone.scanner.views, bins = job.cone.scanner.bins;
+  const int64_t first = cell.z * kGroup, area = job.shape.rows * job.shape.columns;
+  const int count = int(lesser<int64_t>(kGroup, job.shape.slices - first));
+  const T* const sinograms = job.from + first * views * bins;
+  T sums[kGroup] = {};
+  for (int v = 0; v < views; ++v) {
+    of_view(Sight<T>(job, cell, v), v * bins, [&](int64_t ray, T weight) {
+#pragma unroll
+      for (int s = 0; s < kGroup; ++s)
+        sums[s] += s < count ? weight * sinograms[s * views * bins + ray] : 0;
+    });
+  }
+#pragma unroll
+  for (int s = 0; s < kGroup; ++s) {
+    if (s < count)
+      job.to[(first + s) * area + cell.y * job.shape.columns + cell.x] = sums[s] * job.scale;
+  }
 }
 
-// What the pixel at (x, y) gets from `table`, which holds the shadow's rays from `done` on.
 template <class T>
-__device__ T gather_rays(const TabulatedRay<T>* table, const Shadow<T>& shadow, int done, T x,
-                         T y) {
-  const T place = shadow.top(x, y) / shadow.depth(x, y);
-  const int last = lesser(int(shadow.count), done + kTableRays) - 1;
-  const int begin = int(clamp(ceil(place - shadow.reach), T(done), T(last + 1)));
-  const int end = int(clamp(floor(place + shadow.reach), T(-1), T(last)));
+__device__ void backproject(const BeamJob<T>& job) {
+  const Cell cell(job.shape.columns, job.shape.rows);
+  if (!cell.inside) return;
+  sum_over_views(job, cell, [&](const Sight<T>& sight, int64_t start, auto add) {
+    const Candidates bins = sight.bins(job);
+    for (int bin = bins.first; bin <= bins.last; ++bin) {
+      const FlatRay<T> ray = static_cast<const FlatRay<T>*>(job.rays)[start + bin];
+      add(start + bin, Meeting<T>(ray, cell).share * ray.length);
+    }
+  });
+}
+
+template <class T>
+__device__ void backproject_cone(const BeamJob<T>& job) {
+  const int64_t views = job.cone.scanner.views, width = job.cone.scanner.bins;
+  const Cell cell(job.shape.columns, job.shape.rows);
+  if (!cell.inside) return;
+  const int z = int(cell.z);
   T sum = 0;
-  for (int k = begin; k <= end; ++k) {
-    const TabulatedRay<T>& entry = table[k - done];
-    sum += entry.factor * overlap(entry.ray, entry.steep ? x : y, entry.steep ? y : x);
-  }
-  return sum;
-}
-
-template <class T>
-__global__ void __launch_bounds__(kThreads, 2) backproject_kernel(const LinearJob<T> job) {
-  __shared__ Shadow<T> shadows[kShadows];
-  __shared__ TabulatedRay<T> tables[kTableViews][kTableRays];
-
-  const TbImages shape = job.shape;
-  const int64_t views = job.scanner.views, bins = job.scanner.bins;
-  const int64_t tiles = TileAt<kTile>::count(shape);
-  const int thread = threadIdx.x, x = thread % kTile, top = thread / kTile * kPixelsOfThread;
-  for (int64_t task = blockIdx.x; task < shape.slices * tiles; task += gridDim.x) {
-    const TileAt<kTile> tile(shape, task % tiles);
-    const T* sinogram = job.from + task / tiles * views * bins;
-    T sums[kPixelsOfThread] = {};
-
-    for (int64_t v = 0; v < views; v += kTableViews) {
-      if (v % kShadows == 0) {
-        __syncthreads();  // the last shadows are read
-        if (thread < kShadows) {
-          shadows[thread] = tile.shadow<T>(job.view(lesser(v + thread, views - 1)), bins);
-          if (v + thread >= views) shadows[thread].count = 0;
-        }
-        __syncthreads();  // the shadows are cast
-      }
-      const Shadow<T>* shadow = shadows + v % kShadows;
-      int longest = 0;
-      for (int i = 0; i < kTableViews; ++i) longest = greater(longest, int(shadow[i].count));
-
-      for (int done = 0; done < longest; done += kTableRays) {
-        const int own = thread / kTableRays, k = thread % kTableRays;
-        if (done + k < shadow[own].count) {
-          const int64_t bin = shadow[own].first + done + k;
-          const double measurement = job.scanner.scale * sinogram[(v + own) * bins + bin];
-          tables[own][k] = tabulate<T>(job.view(v + own).line(double(bin)), tile, measurement);
-        }
-        __syncthreads();  // the rays are tabulated
-        for (int i = 0; i < kTableViews; ++i) {
-          for (int j = 0; j < kPixelsOfThread; ++j) {
-            // Beyond the image the depth may vanish.
-            if (x >= tile.columns || top + j >= tile.rows || done >= shadow[i].count) continue;
-            sums[j] += gather_rays(tables[i], shadow[i], done, T(x), T(top + j));
-          }
-        }
-        __syncthreads();  // the tables are read
+  for (int v = 0; v < views; ++v) {
+    const Sight<T> sight(job, cell, v);
+    const Candidates bins = sight.bins(job), rows = sight.rows(job, T(z));
+    for (int bin = bins.first; bin <= bins.last; ++bin) {
+      const ConeRay<T>& column = static_cast<const ConeRay<T>*>(job.rays)[v * width + bin];
+      const Meeting<T> met(column.flat, cell);
+      for (int row = rows.first; met.share > 0 && row <= rows.last; ++row) {
+        const RowRay<T> ray(column, row);
+        const T weight = ray.share_in(column.flat, met.share, met.side, ray.height.at(met.step), z);
+        sum += weight * ray.length * job.from[(row * views + v) * width + bin];
       }
     }
-
-    T* corner = job.to + (task / tiles * shape.rows + tile.y0) * shape.columns + tile.x0;
-    for (int j = 0; j < kPixelsOfThread; ++j) {
-      if (x < tile.columns && top + j < tile.rows) corner[(top + j) * shape.columns + x] = sums[j];
-    }
   }
-}
-
-template <class T>
-cudaError_t backproject(const TbContext& context, const LinearJob<T>& job) {
-  const int64_t tasks = job.shape.slices * TileAt<kTile>::count(job.shape);
-  return launch(context, backproject_kernel<T>, tasks, job);
+  job.to[(cell.z * job.shape.rows + cell.y) * job.shape.columns + cell.x] = sum * job.scale;
 }
 
 }  // namespace tb

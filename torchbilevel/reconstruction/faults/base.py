@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchbilevel._text import Options
+from torchbilevel.geometry import Geometry
 from torchbilevel.reconstruction.pilot import Pilot
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.sources import Source
@@ -78,6 +79,10 @@ class SliceFault(Fault):
 
     def mend(self, problem: Problem) -> Problem:
         raise NotImplementedError
+
+    def scanner(self, geometry: Geometry) -> Geometry:
+        """The geometry of the whole scan, as the finding has it."""
+        return geometry
 
 
 class OfEachView(SliceFault):

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Self
 
-from torchbilevel.geometry import ParallelBeam
+from torchbilevel.geometry import Geometry, ParallelBeam
 from torchbilevel.reconstruction.faults.base import Facts, SliceFault, plot_by_view
 from torchbilevel.reconstruction.pilot import Pilot
 from torchbilevel.reconstruction.problem import Problem
@@ -19,7 +19,10 @@ class Direction(SliceFault):
         return None if known or isinstance(pilot.problem.geometry, ParallelBeam) else cls()
 
     def mend(self, problem: Problem) -> Problem:
-        return problem.replace(geometry=problem.geometry.replace(angles=-problem.geometry.angles))
+        return problem.replace(geometry=self.scanner(problem.geometry))
+
+    def scanner(self, geometry: Geometry) -> Geometry:
+        return geometry.replace(angles=-geometry.angles)
 
     def sentence(self) -> str:
         return "The stage turns the other way than the angles say, so they are negated"

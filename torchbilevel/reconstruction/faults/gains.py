@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from torchbilevel.reconstruction import air, registration
-from torchbilevel.reconstruction.faults import base, levels
+from torchbilevel.reconstruction.faults import base
 from torchbilevel.reconstruction.faults.base import Facts, OfEachView
 from torchbilevel.reconstruction.pilot import Pilot
 from torchbilevel.reconstruction.problem import Problem
@@ -28,7 +28,7 @@ class Gains(OfEachView):
         if known or facts.from_counts:
             return None
         gains = cls().correction(pilot)
-        flicker = levels.sudden(gains, pilot.problem).std()
+        flicker = registration.sudden(gains, pilot.problem.geometry.angles.numpy()).std()
         if flicker < cls().least(pilot) or not air.level(pilot.problem.sinograms):
             return None
         return cls().at(gains, pilot.problem, facts)

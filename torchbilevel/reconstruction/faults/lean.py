@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from torchbilevel.reconstruction import air, center, sources
+from torchbilevel.geometry import ConeBeam
+from torchbilevel.projectors import coverage
+from torchbilevel.reconstruction import air, center, sampling, sources
 from torchbilevel.reconstruction.faults import row_shifts
 from torchbilevel.reconstruction.faults.base import FrameFault
 from torchbilevel.reconstruction.problem import Problem
@@ -34,7 +36,12 @@ class Lean(FrameFault):
         count = len(source.starts)
         if count < row_shifts.LEAST_ROWS or source.geometry.bins < 16:
             return None
-        chosen = np.array(row_shifts.informative(source, _ROWS))
+        # Short of a whole turn, a cone beam's rows seem to have other centres than they do.
+        if isinstance(source.geometry, ConeBeam) and not coverage.is_full_turn(
+            source.geometry.angles
+        ):
+            return None
+        chosen = np.array(sampling.informative(source, _ROWS))
         if len(chosen) < 5:
             return None
         slope, error = _slope(source, chosen)

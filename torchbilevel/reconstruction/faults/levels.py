@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 _MATTERS = 0.005  # of the data's root mean square
 _AIR_MATTERS = 0.02  # the same for a constant level, which changes the image by about as much
 _DEVIATIONS = 3.0
-_SLOW_WAVES = 6  # in a whole turn
 
 
 class Levels(OfEachView):
@@ -53,7 +52,9 @@ class Levels(OfEachView):
             # covers the edges in some views, and then the masses do not agree with it.
             edges, masses = air.edge_levels(sinograms), registration.array(sinograms.mean((0, 2)))
             levels = edges if (masses - edges).std() < masses.std() else levels
-        elif sudden(levels, pilot.problem).std() < found.least(pilot):
+        elif registration.sudden(levels, pilot.problem.geometry.angles.numpy()).std() < found.least(
+            pilot
+        ):
             return None
         return found.at(levels, pilot.problem, facts)
 
@@ -110,10 +111,3 @@ class Levels(OfEachView):
 def _digits(size: float) -> int:
     """The decimals that keep a level to a hundred-thousandth of data of this size."""
     return 5 - math.ceil(math.log10(size or 1))
-
-
-def sudden(levels: np.ndarray, problem: Problem) -> np.ndarray:
-    """Less the slow waves that a sample gives as it turns, if it is cut off or hardens the beam."""
-    turns = problem.geometry.angles.numpy()[:, None] * np.arange(_SLOW_WAVES + 1)
-    basis = np.concatenate([np.cos(turns), np.sin(turns)], 1)
-    return levels - basis @ np.linalg.lstsq(basis, levels, rcond=1e-3)[0]

@@ -3,8 +3,9 @@
 import math
 from typing import TYPE_CHECKING, Self
 
+from torchbilevel.geometry import cones
 from torchbilevel.objectives.total_variation import TotalVariation
-from torchbilevel.reconstruction import air, center, measures, registration, sources
+from torchbilevel.reconstruction import air, center, measures, registration, sampling, sources
 from torchbilevel.reconstruction.faults import row_shifts
 from torchbilevel.reconstruction.faults.base import Facts, FrameFault
 from torchbilevel.reconstruction.faults.shifts import Shifts
@@ -26,7 +27,7 @@ class Orientation(FrameFault):
         """The profile along the axis is steady. If the other is steadier, both ways are tried."""
         if min(len(source.starts), source.geometry.bins) < 2 * row_shifts.LEAST_ROWS:
             return None
-        frames = row_shifts.glimpse(source)
+        frames = sampling.glimpse(source)
         upright, across = (
             row_shifts.aligned(row_shifts.masses(f))[2] for f in (frames, frames.transpose(0, 2))
         )
@@ -50,11 +51,11 @@ class Orientation(FrameFault):
 
 def _misfit(source: sources.Source) -> float:
     """What a rough reconstruction of a few slices leaves of them, beyond noise, once aligned."""
-    rows = [source.starts[i] for i in row_shifts.informative(source, center.MOST_SLICES)]
+    rows = sampling.surveyed(source, center.MOST_SLICES)
     sinograms = sources.finite(source.read(rows).sinograms)
     if seen := air.level(sinograms):
         sinograms = sinograms - seen.value
-    problem = Problem(sinograms, source.geometry, TotalVariation(), None)
+    problem = Problem(sinograms, cones.in_plane(source.geometry), TotalVariation(), None)
     found = center.estimate(problem, quick=True)
     if found.error < source.geometry.bins / 8:
         problem = problem.replace(geometry=problem.geometry.replace(center=found.center))

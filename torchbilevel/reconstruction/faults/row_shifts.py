@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbilevel.reconstruction import measures, registration
+from torchbilevel.geometry import ConeBeam
+from torchbilevel.reconstruction import measures, registration, sampling
 from torchbilevel.reconstruction.faults.base import FrameFault, plot_by_view
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.sources import Moved, Source
@@ -15,11 +16,7 @@ from torchbilevel.reconstruction.sources import Moved, Source
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GLIMPSE = 12
-"""How many whole frames are looked at, unless they give reason to look at all."""
-
 LEAST_ROWS = 8
-_JUDGED_ROWS = 256
 _MATTERS = 0.2  # rows
 _EXPLAINED = 0.5  # of the profiles' disagreement, in the root mean square
 
@@ -37,15 +34,23 @@ class RowShifts(FrameFault):
         views = source.geometry.views
         if len(source.starts) < LEAST_ROWS or views < LEAST_ROWS:
             return None
-        shifts, before, after = aligned(masses(glimpse(source)))
+        # In a cone beam, what is off the axis moves up and down as it turns, but only slowly.
+        cone = isinstance(source.geometry, ConeBeam)
+        frames = (
+            source.frames(range(min(sampling.GLIMPSE, views))) if cone else sampling.glimpse(source)
+        )
+        shifts, before, after = aligned(masses(frames))
+        shifts = np.diff(shifts, 2) / math.sqrt(6) if cone else shifts
         if measures.deviation(torch.from_numpy(shifts)) < _MATTERS or after > _EXPLAINED * before:
             return None
         return cls.of_all_views(source)
 
     @classmethod
     def of_all_views(cls, source: Source) -> Self:
-        parts = torch.arange(source.geometry.views, device="cpu").split(GLIMPSE)
+        parts = torch.arange(source.geometry.views, device="cpu").split(sampling.GLIMPSE)
         shifts, _, _ = aligned(np.concatenate([masses(source.frames(p.tolist())) for p in parts]))
+        if isinstance(source.geometry, ConeBeam):
+            shifts = registration.sudden(shifts, source.geometry.angles.numpy())
         return cls(rows=len(source.starts), values=(shifts.round(3) + 0.0).tolist())
 
     def after(self, earlier: Self | None) -> Self:
@@ -65,16 +70,6 @@ class RowShifts(FrameFault):
 
     def draw(self, axes: "Axes", seen: Problem) -> None:
         plot_by_view(axes, self.values, "shift along the axis (rows)")
-
-
-def glimpse(source: Source) -> Tensor:
-    return source.frames(measures.spread_out(source.geometry.views, GLIMPSE).tolist())
-
-
-def informative(source: Source, most: int) -> list[int]:
-    """The indices of a few slices, spread over those that show the most."""
-    stride = math.ceil(len(source.starts) / _JUDGED_ROWS)
-    return (stride * measures.informative(glimpse(source)[::stride], most)).tolist()
 
 
 def masses(frames: Tensor) -> np.ndarray:

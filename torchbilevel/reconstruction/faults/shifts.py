@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from torchbilevel.geometry import ParallelBeam
+from torchbilevel.geometry import Geometry, ParallelBeam
 from torchbilevel.reconstruction import air, registration
 from torchbilevel.reconstruction.faults import base
 from torchbilevel.reconstruction.faults.base import Facts, OfEachView
@@ -51,6 +51,9 @@ class Shifts(OfEachView):
         geometry = problem.geometry
         shifts = geometry.shifts.numpy() + self.own(problem)
         return problem.replace(geometry=geometry.replace(shifts=shifts))
+
+    def scanner(self, geometry: Geometry) -> Geometry:
+        return geometry.replace(shifts=geometry.shifts.numpy() + (self.values or 0))
 
     def sentence(self) -> str:
         size = np.std(self.values)

@@ -1,23 +1,17 @@
-"""Phantoms of ellipses, their exact line integrals, and datasets of simulated scans."""
+"""Phantoms of ellipses, and their exact line integrals."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from torchbilevel import _checks
-from torchbilevel.geometry import Geometry, checked_geometry, rays
-from torchbilevel.projectors.ray import RayProjector
-
-__all__ = ["Phantom", "SimulatedScans", "add_noise"]
+from torchbilevel.geometry import ConeBeam, Geometry, checked_geometry, rays
 
 # Toft's higher-contrast values for the head of Shepp and Logan (IEEE Trans. Nucl. Sci. 21, 1974).
-_SHEPP_LOGAN = (
+SHEPP_LOGAN = (
     (1.0, 0.69, 0.92, 0.0, 0.0, 0),
     (-0.8, 0.6624, 0.874, 0.0, -0.0184, 0),
     (-0.2, 0.11, 0.31, 0.22, 0.0, -18),
@@ -43,7 +37,7 @@ class Phantom:
     @classmethod
     def shepp_logan(cls) -> "Phantom":
         """The modified Shepp-Logan head, with values from 0 to 1."""
-        return cls(tuple((*rest, math.radians(degrees)) for *rest, degrees in _SHEPP_LOGAN))
+        return cls(tuple((*rest, math.radians(degrees)) for *rest, degrees in SHEPP_LOGAN))
 
     @classmethod
     def eggs(cls, seed: int = 0) -> "Phantom":
@@ -76,7 +70,7 @@ class Phantom:
 
     def image(self, geometry: Geometry, *, samples: int = 4) -> Tensor:
         """The float32 mean over ``samples`` x ``samples`` points in each pixel."""
-        rows, columns = checked_geometry(geometry).image_shape
+        rows, columns = _flat(geometry).image_shape
         samples, step = _checks.count("samples", samples), 2 / min(rows, columns)
         x = (torch.arange(columns * samples).double() + 0.5) / samples * step - columns * step / 2
         y = rows * step / 2 - (torch.arange(rows * samples).double() + 0.5) / samples * step
@@ -93,13 +87,19 @@ class Phantom:
 
     def sinogram(self, geometry: Geometry) -> Tensor:
         """The exact line integrals in float32, free of any model of pixels."""
-        unit = min(checked_geometry(geometry).image_shape) * geometry.pixel_size / 2
+        unit = min(_flat(geometry).image_shape) * geometry.pixel_size / 2
         tilts, offsets = rays.tilts_and_distances(geometry)
         angles = geometry.angles[:, None] - (tilts if tilts.any() else 0)
         total = torch.zeros(geometry.sinogram_shape, dtype=torch.float64)
         for value, *shape in self.ellipses:
             total += 2 * value * unit * _chords(shape, angles, offsets / unit)[1]
         return total.float()
+
+
+def _flat(geometry: Geometry) -> Geometry:
+    if isinstance(checked_geometry(geometry), ConeBeam):
+        raise TypeError("A Phantom is one slice, but a cone beam scans a volume. Use Ellipsoids.")
+    return geometry
 
 
 def _chords(ellipse: list[float], angles: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,71 +113,3 @@ def _chords(ellipse: list[float], angles: Tensor, offsets: Tensor) -> tuple[Tens
         y * angles.cos() - x * angles.sin() + offsets * sin * cos * (height**2 - width**2) / extent
     )
     return middle, width * height * (extent - offsets**2).clamp(min=0).sqrt() / extent
-
-
-def add_noise(sinogram: Tensor, level: float, *, seed: int = 0) -> Tensor:
-    """Add Gaussian noise whose deviation is ``level`` times each sinogram's root mean square."""
-    sinogram, level = (
-        _checks.floating("The sinogram", sinogram),
-        _checks.non_negative("level", level),
-    )
-    noise = torch.randn(sinogram.shape, generator=torch.Generator().manual_seed(seed))
-    return sinogram + level * sinogram.square().mean((-2, -1), keepdim=True).sqrt() * noise.to(
-        sinogram
-    )
-
-
-class SimulatedScans(Dataset[tuple[Tensor, Tensor]]):
-    """Pairs of a noisy sinogram ``(1, views, bins)`` and its image ``(1, rows, columns)``.
-
-    An item depends only on ``seed``, ``epoch`` and its index, whatever the number of workers. Set
-    the attribute ``epoch`` to draw new noise and new augmentations of the same images.
-
-    Args:
-        geometry: the scanner.
-        images: how many random phantoms, or any dataset of images or of (image, label) pairs.
-            Those are made grey, scaled to [0, 1] if they hold integers, and resized.
-        noise: the level for :func:`add_noise`.
-        transform: applied to each image before it is scanned, such as a torchvision augmentation.
-        seed: different seeds give different phantoms.
-    """
-
-    def __init__(
-        self,
-        geometry: Geometry,
-        images: Any = 1000,
-        *,
-        noise: float = 0.02,
-        transform: Callable[[Tensor], Tensor] | None = None,
-        seed: int = 0,
-    ) -> None:
-        self.projector = RayProjector(geometry)
-        self.images = images if hasattr(images, "__len__") else _checks.count("images", images)
-        self.noise, self.transform = _checks.non_negative("noise", noise), transform
-        self.seed, self.epoch = _checks.count("seed", seed, least=0), 0
-
-    def __len__(self) -> int:
-        return self.images if isinstance(self.images, int) else len(self.images)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        index = range(len(self))[index]
-        seeds = np.random.SeedSequence([self.seed, self.epoch, index]).generate_state(2).tolist()
-        with torch.random.fork_rng(devices=[]):  # torchvision draws from the global generator
-            torch.default_generator.manual_seed(seeds[0])
-            image = self._image(index)
-            if self.transform is not None:
-                image = self.transform(image)
-        return add_noise(self.projector(image), self.noise, seed=seeds[1]), image
-
-    def _image(self, index: int) -> Tensor:
-        geometry = self.projector.geometry
-        if isinstance(self.images, int):
-            return Phantom.random((self.seed, index)).image(geometry)[None]
-        from torchvision.transforms.v2 import functional
-
-        item = self.images[index]
-        item = item[0] if isinstance(item, tuple | list) else item
-        image = functional.to_dtype(functional.to_image(item), torch.float32, scale=True)
-        image = image.as_subclass(Tensor)
-        grey = functional.rgb_to_grayscale(image[:3]) if len(image) > 2 else image[:1]
-        return functional.resize(grey, list(geometry.image_shape))

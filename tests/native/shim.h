@@ -1,7 +1,7 @@
 // Enough of CUDA to run the package's .cu source on one CPU thread, for tests only.
 //
 // Blocks run one after another. Each thread of a block is a fibre that runs until its next barrier,
-// in the order that shim_configure sets, so a missing barrier changes the result in some order.
+// in a given order, so a missing barrier changes the result in some order.
 // Shared memory is static, where AddressSanitizer guards it.
 #pragma once
 
@@ -15,40 +15,32 @@
 #include <random>
 #include <vector>
 
-#define __global__
+#define __global__ __attribute__((visibility("default")))
 #define __device__
 #define __shared__ static
 #define __launch_bounds__(threads, blocks)
 #define SHIM_EXPORT extern "C" __attribute__((visibility("default")))
 
 using std::ceil;
+using std::fabs;
 using std::floor;
+using std::sqrt;
+template <class T>
+void atomicAdd(T* address, T value) {
+  *address += value;
+}
 template <class T>
 T rsqrt(T value) {
   return 1 / std::sqrt(value);
 }
 
-struct dim3 {
+struct {
   unsigned x;
-  dim3(unsigned x = 1) : x(x) {}
-};
-inline dim3 threadIdx, blockIdx, gridDim;
-
-enum cudaError_t {
-  cudaSuccess,
-  cudaErrorInvalidConfiguration,
-  cudaErrorBarrier,
-  cudaErrorInjected
-};
-using cudaStream_t = struct Stream*;
-struct cudaFuncAttributes {};
+} inline threadIdx, blockIdx;
 
 namespace shim {
 
 enum Order { kAscending, kDescending, kShuffled };
-inline int order = kShuffled, most_blocks = 1 << 30, device = 0, launch_device = -1;
-inline bool failing = false;
-inline cudaStream_t launch_stream = nullptr;
 
 constexpr int kMostThreads = 1024, kStackBytes = 1 << 16;
 struct Fibre {
@@ -85,7 +77,8 @@ __attribute__((noipa, no_sanitize_address)) inline void start(Fibre& fibre) {
   if (__builtin_setjmp(scheduler.place) == 0) setcontext(&context);
 }
 
-inline cudaError_t run_block(unsigned threads) {
+// Whether all threads met at the same barriers.
+inline bool run_block(unsigned threads, int order) {
   static std::minstd_rand random;
   std::vector<unsigned> turns(threads);
   std::iota(turns.begin(), turns.end(), 0);
@@ -100,50 +93,28 @@ inline cudaError_t run_block(unsigned threads) {
     for (const unsigned thread : turns) {
       if (fibres[thread].barrier == fibres[0].barrier) continue;
       for (Fibre& fibre : fibres) fibre.stack.clear();
-      return cudaErrorBarrier;
+      return false;
     }
   } while (fibres[0].barrier != 0);
-  return cudaSuccess;
+  return true;
 }
 
 }  // namespace shim
 
 #define __syncthreads() shim::wait_at(__LINE__)
 
-template <class Job>
-cudaError_t cudaLaunchKernel(void (*kernel)(Job), dim3 grid, dim3 block, void** arguments, size_t,
-                             cudaStream_t stream) {
-  if (shim::failing) return cudaErrorInjected;
-  if (grid.x == 0 || block.x == 0 || block.x > shim::kMostThreads) {
-    return cudaErrorInvalidConfiguration;
-  }
-  shim::launch_stream = stream, shim::launch_device = shim::device;
-  shim::body = [&] { kernel(*static_cast<Job*>(arguments[0])); };
-  gridDim.x = std::min<unsigned>(grid.x, shim::most_blocks);
-  for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-    if (const cudaError_t error = shim::run_block(block.x)) return error;
-  }
-  return cudaSuccess;
-}
+// A kernel's one argument is too large for registers, so it is passed as a copy on the stack, of
+// which the kernel reads as much as is its own.
+struct Argument {
+  int64_t words[32];
+};
 
-inline cudaError_t cudaGetDevice(int* device) { return *device = shim::device, cudaSuccess; }
-inline cudaError_t cudaSetDevice(int device) { return shim::device = device, cudaSuccess; }
-inline cudaError_t cudaGetLastError() { return cudaSuccess; }
-template <class Kernel>
-cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, Kernel*) {
-  return shim::failing ? cudaErrorInjected : cudaSuccess;
-}
-inline const char* cudaGetErrorString(cudaError_t error) {
-  const char* const messages[] = {"no error", "invalid configuration",
-                                  "threads wait at different barriers", "injected failure"};
-  return messages[error];
-}
-
-// With few blocks, each strides over many tasks.
-SHIM_EXPORT void shim_configure(int order, int most_blocks, int failing) {
-  shim::order = order, shim::most_blocks = most_blocks, shim::failing = failing;
-}
-SHIM_EXPORT void shim_last_launch(int64_t* stream, int64_t* device, int64_t* current_device) {
-  *stream = reinterpret_cast<int64_t>(shim::launch_stream);
-  *device = shim::launch_device, *current_device = shim::device;
+SHIM_EXPORT int shim_launch(void (*kernel)(Argument), unsigned blocks, unsigned threads,
+                            const Argument* argument, int order) {
+  shim::body = [&] { kernel(*argument); };
+  for (unsigned block = 0; block < blocks; ++block) {
+    blockIdx.x = order == shim::kAscending ? block : blocks - 1 - block;
+    if (!shim::run_block(threads, order)) return 1;
+  }
+  return 0;
 }

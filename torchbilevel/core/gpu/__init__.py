@@ -1,0 +1,1 @@
+"""The CUDA kernels: compiling them on first use, loading them, and launching them."""

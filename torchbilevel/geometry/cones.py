@@ -1,0 +1,102 @@
+"""A cone beam seen from the side: which rows see which slices, and parts of both.
+
+Heights are in slices, from the volume's top downward. A depth is the distance from the source along
+the central ray, relative to the axis's.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbilevel.geometry.beams import ConeBeam, FanBeam, Geometry
+
+
+def pitch(cone: ConeBeam) -> float:
+    """The slices from one row's ray to the next, at the axis."""
+    return cone.bin_size_at_axis / cone.pixel_size
+
+
+def source_height(cone: ConeBeam) -> float:
+    return cone.image_shape[0] / 2 + (cone.row_center - (cone.detector_rows - 1) / 2) * pitch(cone)
+
+
+def half_thickness(cone: ConeBeam) -> float:
+    """The depth from the axis to the circle that the volume's sides touch."""
+    return min(max(cone.image_shape[1:]) / 2 * cone.pixel_size / cone.source_to_axis, 0.999)
+
+
+def horizons(cone: ConeBeam) -> Tensor:
+    """For each view, the row that is level with the source."""
+    return cone.row_center + cone.row_shifts
+
+
+def rows_below_horizon(cone: ConeBeam) -> Tensor:
+    """``(detector_rows, views)``."""
+    rows = torch.arange(cone.detector_rows, dtype=torch.float64, device="cpu")
+    return rows[:, None] - horizons(cone)
+
+
+def steepest(cone: ConeBeam) -> float:
+    """The tangent of the largest angle by which a row's central ray climbs or falls."""
+    return float(rows_below_horizon(cone).abs().max()) * cone.bin_size / cone.source_to_detector
+
+
+def in_plane(geometry: Geometry) -> Geometry:
+    """The scanner of one row: for a cone beam, the fan beam that it is at the source's level."""
+    if not isinstance(geometry, ConeBeam):
+        return geometry
+    names = ("source_to_axis", "source_to_detector", "pixel_size", "bin_size", "center", "shifts")
+    shared = {name: getattr(geometry, name) for name in names}
+    angles = geometry.angles
+    angles = angles % (2 * math.pi) if angles.max() - angles.min() > 4 * math.pi else angles
+    return FanBeam(angles, geometry.bins, image_shape=geometry.image_shape[1:], **shared)
+
+
+def part(cone: ConeBeam, slices: range, rows: range) -> ConeBeam:
+    """The scanner of some rows, and of some slices, which may lie beyond the volume."""
+    height = source_height(cone) - slices.start
+    row_center = (len(rows) - 1) / 2 + (height - len(slices) / 2) / pitch(cone)
+    return cone.replace(
+        detector_rows=len(rows),
+        image_shape=(len(slices), *cone.image_shape[1:]),
+        row_center=row_center,
+        row_shifts=(horizons(cone) - rows.start - row_center).round(decimals=11),
+    )
+
+
+def first_slice(inner: ConeBeam, outer: ConeBeam) -> int:
+    """Where one part's slices begin among those of another."""
+    return round(source_height(outer) - source_height(inner))
+
+
+def rows_seeing(cone: ConeBeam, slices: range) -> range:
+    """The rows whose rays pass these slices, within the circle that the volume's sides touch."""
+    reach, source, levels = half_thickness(cone), source_height(cone), horizons(cone)
+    rows = [
+        float(level) + (height - source) / (pitch(cone) * depth)
+        for level in levels.aminmax()
+        for height in (slices.start, slices.stop)
+        for depth in (1 - reach, 1 + reach)
+    ]
+    first = min(max(math.floor(min(rows)), 0), cone.detector_rows - 1)
+    return range(first, max(min(math.ceil(max(rows)) + 1, cone.detector_rows), first + 1))
+
+
+def lengthened(cone: ConeBeam) -> ConeBeam:
+    """With as many more slices as keep every ray from leaving through the top or the bottom."""
+    reach = math.hypot(*cone.image_shape[1:]) / 2 * cone.pixel_size / cone.source_to_axis
+    heights = [
+        source_height(cone) + float(below) * pitch(cone) * depth
+        for below in rows_below_horizon(cone).aminmax()
+        for depth in (1 - reach, 1 + reach)
+    ]
+    first, past = math.floor(min(heights) - 1e-6), math.ceil(max(heights) + 1e-6)
+    slices = range(min(first, 0), max(past, cone.image_shape[0]))
+    return part(cone, slices, range(cone.detector_rows))
+
+
+def thin(cone: ConeBeam, rows: int) -> ConeBeam:
+    """The same scanner with a few rows about the source's level, and the slices that they pass."""
+    shape = (math.ceil(rows * pitch(cone)), *cone.image_shape[1:])
+    return cone.replace(detector_rows=rows, image_shape=shape, row_center=None, row_shifts=None)
