@@ -19,8 +19,8 @@ _LARGE = 2**26  # pixels times views, from which projecting takes most of a reco
 _LEAST_SIDE = 512  # with fewer pixels, edges are too large a share of them to be band-limited
 
 
-def is_large(geometry: Geometry) -> bool:
-    return math.prod(geometry.image_shape) * geometry.views >= _LARGE
+def is_large(geometry: Geometry, slices: int = 1) -> bool:
+    return slices * math.prod(geometry.image_shape) * geometry.views >= _LARGE
 
 
 def cheapest_operator(geometry: Geometry) -> Literal["ray", "fourier"]:

@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
-from torchbilevel.geometry import ConeBeam
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.denoising import ResumedProx
-from torchbilevel.objectives.priors import Prior, spans_slices
+from torchbilevel.objectives.priors import Prior
 from torchbilevel.projectors.fourier import cheapest_operator, is_large
-from torchbilevel.reconstruction import margin, measures, search, solver
+from torchbilevel.reconstruction import margin, measures, search, slabs, solver
 from torchbilevel.reconstruction.fit import fittable
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings, updated
@@ -72,8 +71,8 @@ def choose(
     solved = slab or sample
     fill("operator", lambda: cheapest_operator(solved.geometry))
     dense = sample.geometry.views >= _DENSE * sample.geometry.bins
-    together = isinstance(solved.geometry, ConeBeam) or spans_slices(solved.prior)
-    fast = (together or (is_large(sample.geometry) and dense)) and sample.slowness <= 2
+    slices = len(slab.sinograms) if slab and slabs.is_needed(slab.geometry, slab.prior) else 1
+    fast = is_large(sample.geometry, slices) and dense and sample.slowness <= 2
     fast = fast and can_be_fast(settings, solved.prior, solved.constraint)
     fill("scheme", lambda: "fast" if fast else "plain")
     if given.method == "fbp" or is_complete(given) or not sample.sinograms.any():

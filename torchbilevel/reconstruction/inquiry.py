@@ -88,16 +88,18 @@ class Inquiry:
         if self.centered and "shifts" not in self.found and self.problem().nuisances and small:
             self._polish_center()
         if "shifts" in self.found and pilot.factor > 1:
-            self.examine_finely()
+            self._examine_finely()
         self._fold_shifts_into_center()
         return pilot
 
-    def suspects_shifts(self, pilot: Pilot) -> bool:
-        """Whether an image at full size shows shifts that a coarse pilot was too coarse for."""
+    def finds_fine_shifts(self, pilot: Pilot) -> bool:
+        """Whether an image at full size leads to shifts that a coarse pilot was too coarse for."""
         new = Shifts in self._faults() and "shifts" not in self.found
-        return new and Shifts.suspect(pilot, self.facts, None) is not None
+        if new and Shifts.suspect(pilot, self.facts, None):
+            self._examine_finely()
+        return new and "shifts" in self.found
 
-    def examine_finely(self) -> None:
+    def _examine_finely(self) -> None:
         whole = self.sample
         self.sample = whole.slices([len(whole.sinograms) // 2])
         self._pursue([Shifts], whole.geometry.bins)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbilevel.geometry import Geometry, ParallelBeam
 from torchbilevel.reconstruction import fit as fits
@@ -121,6 +122,10 @@ class _Judge:
     Projection dims fine detail, so the error is ramp-weighted, which makes it more like the error
     of the image. The weight stops rising where neighbouring views no longer overlap. Where they all
     do, they also share what square pixels miss at edges, so the finest waves count less.
+
+    A true image's pixels are means, so its projection is more blurred than the data may be.
+    Only an image that overshoots at its edges would make up for that, and too low a weight would be
+    rewarded. So the prediction is sharpened by as much of that blur as helps it.
     """
 
     def __init__(self, unseen: Problem, settings: Settings, views: int) -> None:
@@ -129,13 +134,18 @@ class _Judge:
         cycles, overlap = torch.arange(bins + 1, device="cpu") / 2, min(views / bins, 1) ** 4
         taper = (math.pi * cycles / bins).cos().clamp(min=0) ** (2 * overlap)
         self.ramp = (cycles.clamp(0.5, views / 3).sqrt() * taper).to(unseen.sinograms)
+        pixel = unseen.geometry.pixel_size / unseen.geometry.bin_size_at_axis
+        self.blur = min(pixel, 1) ** 2 / 16  # between 1/24 for bins that average, and 1/12 for lines
         self.reach = None if settings.data_term == "least-squares" else 3 * (settings.delta or 1)
 
     def __call__(self, x: Tensor) -> Tensor:
-        data = self.fit.data
-        residual = data.residual(self.fit.prediction(x))
+        data, prediction = self.fit.data, self.fit.prediction(x)
+        residual, sharpening = data.residual(prediction), pad(prediction.diff(2), (1, 1)) * self.blur
         if self.reach is not None:
             residual = residual.clamp(-self.reach, self.reach)
-        if data.weights is not None:
-            residual = residual * data.weights.sqrt()
-        return torch.fft.rfft(residual, 2 * residual.shape[-1]) * self.ramp
+        both = torch.stack([residual, sharpening])
+        both = both if data.weights is None else both * data.weights.sqrt()
+        missed, change = torch.fft.rfft(both, 2 * both.shape[-1]) * self.ramp
+        unit = change / change.abs().max()
+        share = (missed * unit.conj()).real.sum() / (change * unit.conj()).real.sum()
+        return missed - share.nan_to_num().clamp(0, 1) * change

@@ -113,19 +113,20 @@ def survey(
         problem = inquiry.problem(kept)
         return problem, _decision(problem, slab, geometry, filled, request, progress)
 
+    # Shifts too small for a coarse pilot show in an image at full size. The search ends with one,
+    # but on a slab it is too dear to repeat.
+    middle = [len(rows) // 2]
+    coarse = pilot is not None and pilot.factor > 1 and given.method != "fbp"
+    on_slab = request.other_prior is not None or slabs.is_needed(source.geometry, request.prior)
+    if coarse and on_slab:
+        pilot = Pilot.run(inquiry.problem().slices(middle), flat.bins)
+        inquiry.finds_fine_shifts(pilot)
     problem, decision = decided()
-    if pilot and pilot.factor > 1 and given.method != "fbp":
-        middle = [len(rows) // 2]
-        one = problem.slices(middle)
-        pilot = (
-            Pilot.of(one, decision.settings, decision.searched.image[middle])
-            if decision.searched and not slabs.is_needed(source.geometry, decision.prior)
-            else Pilot.run(one, one.geometry.bins)
-        )
-        if inquiry.suspects_shifts(pilot):
-            inquiry.examine_finely()
-            if "shifts" in inquiry.found:
-                problem, decision = decided()
+    if coarse and not on_slab:
+        one, searched = problem.slices(middle), decision.searched
+        pilot = Pilot.of(one, decision.settings, searched.image[middle]) if searched else Pilot.run(one, flat.bins)
+        if inquiry.finds_fine_shifts(pilot):
+            problem, decision = decided()
 
     doubts = [inquiry.centering and center.doubts(inquiry.centering, problem.sinograms)]
     if pilot and not request.finds_center and abs(shifts.common_shift(pilot)) > _SUSPECT_CENTER:
