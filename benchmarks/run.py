@@ -5,7 +5,17 @@ import sys
 
 from timing import machine
 
-NAMES = ("projectors", "overheads", "quality", "faults", "dense", "cone", "gradients", "volumes")
+NAMES = (
+    "projectors",
+    "overheads",
+    "quality",
+    "faults",
+    "dense",
+    "cone",
+    "gradients",
+    "volumes",
+    "machine_code",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -30,6 +30,13 @@ def head(size=64, views=30, noise=0.02, **options):
     return add_noise(phantom.sinogram(geometry), noise), geometry, phantom.image(geometry)
 
 
+def cone_beam(size=32, views=24, rows=None, widths=2.5, **options):
+    """A whole turn, with voxels of 1 and the source so many widths from the axis."""
+    distances = {"source_to_axis": widths * size, "source_to_detector": 2 * widths * size}
+    angles = spread(views, 2 * math.pi)
+    return tb.ConeBeam(angles, size, rows or size, bin_size=2.0, **distances, **options)
+
+
 def raw_scan(slices=4, views=40, bins=48, center=None, photons=20000, dark=100):
     """Counts, flats and darks in uint16, angles in degrees, and the true line integrals."""
     geometry = tb.ParallelBeam(spread(views), bins, center=center, image_shape=(bins - 8,) * 2)

@@ -1,6 +1,9 @@
 """Slow, plainly right versions of the mathematics. Nothing here calls the package's numerics."""
 
+import math
+
 import numpy as np
+import scipy.ndimage
 
 
 def rays(geometry):
@@ -61,6 +64,42 @@ def gaussian(geometry, x0, y0, sigma):
     return np.exp(-(x**2 + y**2) / (2 * sigma**2)), integrals.reshape(geometry.sinogram_shape)
 
 
+def ball_of_gas(cone, middle, sigma):
+    """A Gaussian blob at the voxels' centres, and its line integrals in closed form."""
+    point, direction = rays(cone)
+    squares = (
+        ((centers(cone) - middle) ** 2).sum(1),
+        (np.cross(middle - point, direction) ** 2).sum(1),
+    )
+    volume, data = (np.exp(-square / (2 * sigma**2)) for square in squares)
+    return volume.reshape(cone.image_shape), np.sqrt(2 * np.pi) * sigma * data.reshape(
+        cone.sinogram_shape
+    )
+
+
+def feldkamp(cone, data):
+    """FDK of an even whole turn, on a detector at the axis, term by term."""
+    far, step, spare = cone.source_to_axis, cone.bin_size_at_axis, 60
+    u = (np.arange(-spare, cone.bins + spare) - cone.center) * step
+    apart = np.abs(np.arange(len(u)) - np.arange(cone.bins)[:, None] - spare)
+    ramp = np.where(apart % 2, -1 / (np.pi * np.maximum(apart, 1)) ** 2, 0.25 * (apart == 0)) / step
+    (x, y, z), volume = centers(cone).T, 0
+    for view, angle, shift in zip(
+        data.swapaxes(0, 1), cone.angles.numpy(), cone.row_shifts.numpy(), strict=True
+    ):
+        v = (cone.row_center + shift - np.arange(cone.detector_rows)) * step
+        filtered = view * far / np.sqrt(far**2 + u[spare:-spare] ** 2 + v[:, None] ** 2) @ ramp
+        depth = 1 + (y * np.cos(angle) - x * np.sin(angle)) / far
+        places = (
+            (v[0] - z / depth) / step,
+            ((x * np.cos(angle) + y * np.sin(angle)) / depth - u[0]) / step,
+        )
+        volume += (
+            scipy.ndimage.map_coordinates(filtered, places, order=1, mode="nearest") / depth**2
+        )
+    return (volume * np.pi / cone.views).reshape(cone.image_shape)
+
+
 def disc_sinogram(geometry, radius):
     """The line integrals of a centred disc of value 1."""
     point, direction = rays(geometry)
@@ -68,20 +107,28 @@ def disc_sinogram(geometry, radius):
     return 2 * np.sqrt(np.maximum(radius**2 - distance**2, 0)).reshape(geometry.sinogram_shape)
 
 
-def difference_matrices(rows, columns, periodic=True):
-    """Backward differences down the rows and along the columns of a flattened image."""
-
-    def difference(n):
+def difference_matrices(*shape, periodic=True):
+    """Backward differences along each axis of a flattened image. Slices never wrap round."""
+    matrices = []
+    for axis, n in enumerate(shape):
         matrix = np.eye(n) - np.roll(np.eye(n), 1, axis=0)
-        matrix[0] *= periodic
-        return matrix
+        matrix[0] *= periodic and axis >= len(shape) - 2
+        before, after = (np.eye(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+        matrices.append(np.kron(np.kron(before, matrix), after))
+    return matrices
 
-    return np.kron(difference(rows), np.eye(columns)), np.kron(np.eye(rows), difference(columns))
+
+def _neighbours(here, periodic):
+    for axis, place in enumerate(here):
+        if place or (periodic and axis >= len(here) - 2):
+            yield (*here[:axis], place - 1, *here[axis + 1 :])
 
 
-def total_variation(image, periodic=True):
-    down, across = difference_matrices(*image.shape, periodic)
-    return np.hypot(down @ image.ravel(), across @ image.ravel()).sum()
+def total_variation(x, periodic=True):
+    return sum(
+        math.hypot(*(x[here] - x[n] for n in _neighbours(here, periodic)))
+        for here in np.ndindex(x.shape)
+    )
 
 
 def total_variation_steps(image, mu, steps, periodic=True):
@@ -90,11 +137,9 @@ def total_variation_steps(image, mu, steps, periodic=True):
     for i in range(1, steps + 1):
         subgradient = np.zeros_like(x)
         for here in np.ndindex(x.shape):
-            r, c = here
-            up = (r - 1, c) if r or periodic else here
-            left = (r, c - 1) if c or periodic else here
-            if norm := np.hypot(x[here] - x[up], x[here] - x[left]):
-                for neighbour in (up, left):
+            neighbours = list(_neighbours(here, periodic))
+            if norm := math.hypot(*(x[here] - x[n] for n in neighbours)):
+                for neighbour in neighbours:
                     subgradient[here] += (x[here] - x[neighbour]) / norm
                     subgradient[neighbour] -= (x[here] - x[neighbour]) / norm
         x = x - mu / i * subgradient

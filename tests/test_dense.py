@@ -21,7 +21,9 @@ FAST = {"scheme": "fast", "operator": "fourier"}
 @pytest.mark.parametrize("shape", [(9, 13), (70, 3)])
 def test_the_resumed_prox_reaches_cvxpys(backend, shape, periodic):
     noisy, x = np.random.default_rng(0).normal(0.3, 1, shape), cvxpy.Variable(math.prod(shape))
-    differences = cvxpy.vstack([d @ x for d in oracles.difference_matrices(*shape, periodic)])
+    differences = cvxpy.vstack(
+        [d @ x for d in oracles.difference_matrices(*shape, periodic=periodic)]
+    )
     objective = cvxpy.sum_squares(x - noisy.ravel()) / 2 + 0.3 * cvxpy.sum(
         cvxpy.norm(differences, axis=0)
     )

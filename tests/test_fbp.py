@@ -86,4 +86,60 @@ def test_the_helsinki_disc_matches_the_organisers_image(scans):
         geometry = scan.geometry().replace(image_shape=(512, 512))
         image = tb.fbp(scan.sinograms()[0], geometry) * geometry.pixel_size
     theirs = scipy.io.loadmat(scans / "htc2022/htc2022_ta_full_recon_fbp.mat")["reconFullFbp"]
-    assert relative_error(image, theirs) < 0.02
+    axis = np.arange(512) - 255.5
+    seen = np.hypot(axis, axis[:, None]) < 275  # beyond it, their corners are too bright
+    assert relative_error(image[seen], theirs[seen]) < 0.02
+    assert abs(image[~seen].mean()) < 0.02 * image.max()
+
+
+@pytest.mark.parametrize("name", ["fan", "short fan"])
+def test_a_fan_beam_leaves_the_corners_dark(name):
+    image = tb.fbp(torch.tensor(oracles.disc_sinogram(SCANS[name], 0.5)), SCANS[name])
+    assert max(abs(image[:5, :5].mean()), abs(image[-5:, -5:].mean())) < 0.03
+
+
+CONE = {"source_to_axis": 120, "source_to_detector": 200, "bin_size": 5 / 3}
+CONES = {
+    "whole turn": tb.ConeBeam(spread(120, TURN), 40, 32, **CONE),
+    "short scan": tb.ConeBeam(1 + spread(80, math.pi + 0.4), 40, 32, row_center=12, **CONE),
+    "offset detector": tb.ConeBeam(
+        spread(120, TURN), 26, 32, center=5.3, image_shape=(32, 40, 40), **CONE
+    ),
+    "shifted views": tb.ConeBeam(
+        spread(90, TURN),
+        40,
+        32,
+        shifts=np.sin(np.arange(90)),
+        row_shifts=np.cos(np.arange(90)),
+        **CONE,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONES)
+def test_fdk_puts_a_blob_back_in_place_and_to_scale(name):
+    volume, data = oracles.ball_of_gas(CONES[name], (3, -4, 2), 3.5)
+    assert relative_error(tb.fbp(torch.tensor(data), CONES[name]), volume) < 0.06
+
+
+def test_fdk_is_exact_for_what_does_not_change_along_the_axis():
+    """Even in the end slices, and with rays that climb by 25 degrees."""
+    geometry = tb.ConeBeam(spread(120, TURN), 40, 56, source_to_axis=60, source_to_detector=60)
+    rod = tb.simulation.Ellipsoids(((1.0, 0.6, 0.6, 1e3, 0.1, 0.0, 0.0, 0.0),))
+    core = tb.fbp(rod.sinogram(geometry), geometry)[:, 15:25, 17:27]
+    assert (core.mean((1, 2)) - 1).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("pixel", [1.0, 0.4, 3.1])
+def test_fdk_and_its_gradient_on_every_backend(backend, pixel):
+    options = {"image_shape": (19, 5, 6), "pixel_size": pixel, "row_shifts": np.arange(7) / 3 - 1}
+    geometry = tb.ConeBeam(spread(7, TURN), 9, 21, **CONE, **options)
+    y = torch.randn(2, 21, 7, 9, dtype=torch.float64, device=backend.device)
+    y[..., [0, -1]] = 0  # so that there is nothing to continue past the detector
+    y.requires_grad_()
+    volume = tb.fbp(y, geometry)
+    assert relative_error(volume[1], oracles.feldkamp(geometry, y[1].detach().cpu().numpy())) < 1e-6
+    assert relative_error(tb.fbp(y.float(), geometry), volume) < 2e-5
+    x = torch.randn_like(volume)
+    (gradient,) = torch.autograd.grad(volume, y, x)
+    assert (gradient * y).sum().item() == pytest.approx((volume * x).sum().item(), rel=1e-10)

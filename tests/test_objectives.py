@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from oracles import relative_error
 
 import torchbilevel as tb
+from torchbilevel.objectives.denoising import ResumedProx
 
 GEOMETRY = tb.ParallelBeam(spread(7), 6, image_shape=(4, 5))
 MATRIX = oracles.dense_matrix(GEOMETRY)
@@ -121,6 +122,52 @@ def test_total_variation_matches_the_formulas(backend, shape, steps, periodic):
         )
 
 
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "steps"), [((1, 1, 1), 2), ((2, 3, 17), 7), ((5, 70, 2), 3), ((133, 2, 3), 4)]
+)
+def test_total_variation_across_slices_matches_the_formulas(backend, shape, steps, periodic):
+    prior, x = tb.TotalVariation(steps=steps, periodic=periodic, ndim=3), doubles(2, *shape)
+    expected = oracles.total_variation_steps(x[1].numpy(), 0.01, steps, periodic)
+    value = oracles.total_variation(x[1].numpy(), periodic)
+    for dtype, tolerance in ((torch.float64, 1e-12), (torch.float32, 1e-5)):
+        volumes = x.to(backend.device, dtype)
+        assert relative_error(prior.step(volumes, 0.01)[1], expected) < tolerance
+        assert float(prior(volumes)[1]) == pytest.approx(value, tolerance)
+    with pytest.raises(ValueError, match="takes volumes"):
+        prior(x[0, 0])
+
+
+def exact_prox(x, weight, periodic=True, low=None):
+    y, matrices = (
+        cvxpy.Variable(x.numel()),
+        oracles.difference_matrices(*x.shape, periodic=periodic),
+    )
+    variation = cvxpy.sum(cvxpy.norm(cvxpy.vstack([d @ y for d in matrices]), axis=0))
+    objective = cvxpy.Minimize(weight * variation + cvxpy.sum_squares(y - x.numpy().ravel()) / 2)
+    cvxpy.Problem(objective, [] if low is None else [y >= low]).solve()
+    return y.value.reshape(x.shape)
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("shape", [(6, 9), (3, 4, 9)])
+def test_the_resumed_prox_reaches_the_exact_one(backend, shape, periodic):
+    x, prior = doubles(2, *shape), tb.TotalVariation(ndim=len(shape), periodic=periodic)
+    prox = ResumedProx(prior, tb.NonNegative())
+    for _ in range(25):
+        result = prox.step(x.to(backend.device), 0.2)
+    assert relative_error(result[1], exact_prox(x[1], 0.2, periodic, 0)) < 1e-3
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_the_fused_prox_has_no_seam_between_its_blocks(periodic):
+    x, prior = doubles(131, 70, 9), tb.TotalVariation(ndim=3, periodic=periodic)
+    fused, plain = ResumedProx(prior, None), ResumedProx(prior, None)
+    for _ in range(2):
+        expected = plain.step(x.clone().requires_grad_(), 0.3)
+        assert relative_error(fused.step(x, 0.3), expected) < 1e-12
+
+
 def test_flat_parts_add_nothing_to_the_subgradient(backend):
     x = torch.zeros(6, 7, dtype=torch.float64)
     x[2:4, 3:] = 1
@@ -128,15 +175,12 @@ def test_flat_parts_add_nothing_to_the_subgradient(backend):
     assert relative_error(stepped, oracles.total_variation_steps(x.numpy(), 0.1, 1)) < 1e-14
 
 
-def test_the_prox_of_total_variation():
-    x, y = doubles(6, 7), cvxpy.Variable(42)
-    variation = cvxpy.sum(
-        cvxpy.norm(cvxpy.vstack([d @ y for d in oracles.difference_matrices(6, 7)]), axis=0)
+@pytest.mark.parametrize("shape", [(6, 7), (3, 4, 5)])
+def test_the_prox_of_total_variation(shape):
+    x = doubles(*shape)
+    assert (
+        relative_error(tb.TotalVariation(ndim=len(shape)).prox(x, 0.2), exact_prox(x, 0.2)) < 2e-3
     )
-    cvxpy.Problem(
-        cvxpy.Minimize(0.2 * variation + cvxpy.sum_squares(y - x.numpy().ravel()) / 2)
-    ).solve()
-    assert relative_error(tb.TotalVariation().prox(x, 0.2).flatten(), y.value) < 2e-3
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "db3", "coif1"])

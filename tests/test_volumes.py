@@ -142,6 +142,53 @@ def test_two_ranks_under_torchrun(scan, plain, tmp_path):
     assert same_slices(plain, tmp_path)
 
 
+SLOW_AGENT = """
+import sys
+from torch.distributed import run
+from torch.distributed.elastic.agent.server import api
+
+begin = api.SimpleElasticAgent.__init__
+api.SimpleElasticAgent.__init__ = lambda self, spec, *_, **__: begin(self, spec, 1)
+run.main(sys.argv[1:])
+"""
+SLOW_FIRST_RANK = """
+import time
+from torchbilevel.cli import main
+from torchbilevel.scans import writers
+
+join = writers.join_volumes
+writers.join_volumes = lambda *arguments: (time.sleep(6), join(*arguments))
+main()
+"""
+
+
+def test_two_machines_finish_a_volume_although_one_outlasts_the_exit_barrier(scan, plain, tmp_path):
+    """The barrier is cut from 300 seconds to 1."""
+    (tmp_path / "slow.py").write_text(SLOW_FIRST_RANK)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        meeting = [
+            "--nnodes=2",
+            "--master-addr=127.0.0.1",
+            f"--master-port={free.getsockname()[1]}",
+        ]
+    job = [tmp_path / "slow.py", "reconstruct", scan, "-o", tmp_path / "out", "--hdf5"]
+    agents = [
+        subprocess.Popen(
+            [sys.executable, "-c", SLOW_AGENT, *meeting, f"--node-rank={i}", *job],
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for i in range(2)
+    ]
+    errors = [agent.communicate(timeout=300)[1] for agent in agents]
+    assert [agent.returncode for agent in agents] == [0, 0], errors
+    assert "barrier" not in "".join(errors)
+    assert len(list(tmp_path.glob("out/volume-parts/*.h5"))) == 2
+    with h5py.File((tmp_path / "out").rename(tmp_path / "moved") / "volume.h5") as file:
+        assert (file["volume"][:] == list(read_slices(plain).values())).all()
+        assert file["detector_rows"][:].tolist() == list(range(SLICES))
+
+
 def test_a_dead_rank_ends_the_job_and_one_process_finishes_it(scan, plain, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         world = {

@@ -74,16 +74,18 @@ void compare(const char* name, const char* problem, const std::vector<T>& actual
   std::exit(1);
 }
 
-std::vector<double> variation_steps(std::vector<double> x, const TbImages& shape, bool periodic,
-                                    int steps, double mu) {
-  const int64_t rows = shape.rows, columns = shape.columns;
+// With a `depth`, that many slices make a volume.
+std::vector<double> variation_steps(std::vector<double> x, const TbImages& shape, int64_t depth,
+                                    bool periodic, int steps, double mu) {
+  const int64_t rows = shape.rows, columns = shape.columns, area = rows * columns;
   for (int step = 1; step <= steps; ++step) {
     std::vector<double> next = x;
     for (int64_t i = 0; i < int64_t(x.size()); ++i) {
+      const int64_t before = depth && i / area % depth ? i - area : i;
       const int64_t up = i / columns % rows ? i - columns : i + periodic * (rows - 1) * columns;
       const int64_t left = i % columns ? i - 1 : i + periodic * (columns - 1);
-      const double norm = std::hypot(x[i] - x[up], x[i] - x[left]);
-      for (const int64_t j : {up, left}) {
+      const double norm = std::hypot(x[i] - x[before], x[i] - x[up], x[i] - x[left]);
+      for (const int64_t j : {before, up, left}) {
         const double push = norm ? mu / step * (x[i] - x[j]) / norm : 0;
         next[i] -= push, next[j] += push;
       }
@@ -93,16 +95,49 @@ std::vector<double> variation_steps(std::vector<double> x, const TbImages& shape
   return x;
 }
 
-#ifndef CUDA_SHIM
-// Whatever the dual, the result is the image less an outflow, so it has the image's sum.
 template <class T>
-void check_denoising(const TbContext& context, const TbImages& shape, const std::vector<T>& x,
-                     int periodic, int steps) {
-  std::vector<T> dual(2 * x.size()), new_dual(dual.size()), result(x.size());
-  const TbDenoising job{periodic, steps, 0.1, 0.24, -9, 9, dual.data(), new_dual.data()};
-  const char* problem = tb_denoise(&context, &shape, &job, x.data(), result.data());
+double dot(const std::vector<T>& a, const std::vector<T>& b) {
+  return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
+}
+
+// Whatever the dual, the prox's result is the image less an outflow, so it has the image's sum.
+template <class T>
+void check_variation(const TbContext& context, const TbImages& shape, int64_t depth,
+                     const std::vector<T>& x, int periodic, int steps) {
+  std::vector<T> dual((depth ? 3 : 2) * x.size()), new_dual(dual.size()), result(x.size());
+  compare(
+      "variation_steps",
+      tb_variation_steps(&context, &shape, depth, periodic, steps, 1e-3, x.data(), result.data()),
+      result, variation_steps({x.begin(), x.end()}, shape, depth, periodic, steps, 1e-3));
+  std::vector<double> row_sums(shape.slices * shape.rows);
+  if (tb_variation(&context, &shape, depth, periodic, x.data(), row_sums.data())) std::exit(1);
+  const TbDenoising job{periodic, steps, 0.1, 0.16, -9, 9, dual.data(), new_dual.data()};
+  const char* problem = tb_denoise(&context, &shape, depth, &job, x.data(), result.data());
   compare<T>("denoise", problem, {T(std::accumulate(result.begin(), result.end(), 0.0))},
              {std::accumulate(x.begin(), x.end(), 0.0)});
+}
+
+// Each of a cone's two maps has its transpose. Some rays are level, and some miss the volume.
+template <class T>
+void check_cone(const TbContext& context, const Case& c, const std::vector<T>& x, int number) {
+  const int64_t rows = number % 7 ? between(1, 30) : 330;
+  std::vector<double> horizons(c.views, rows / 2);
+  for (double& horizon : horizons) horizon += number % 2 * uniform(-9, 9);
+  const TbCone cone{{c.views, c.bins, c.matrices.data(), 1},
+                    rows,
+                    horizons.data(),
+                    number % 4 ? uniform(-2, 5) : 1,
+                    number % 5 ? uniform(0.1, 1.5) : 4};
+  std::vector<T> y(rows * c.views * c.bins), forward(y.size()), backward(x.size());
+  for (T& value : y) value = T(uniform(0, 1));
+  using Map = decltype(&tb_project_cone);
+  const Map maps[][2] = {{tb_project_cone, tb_backproject_cone},
+                         {tb_interpolate_cone_transposed, tb_interpolate_cone}};
+  for (const auto& pair : maps) {
+    if (pair[0](&context, &c.shape, &cone, x.data(), forward.data())) std::exit(1);
+    const char* problem = pair[1](&context, &c.shape, &cone, y.data(), backward.data());
+    compare<T>("the cone", problem, {T(1 + dot(x, backward))}, {1 + dot(forward, y)});
+  }
 }
 
 // Spreading is the transpose of sampling, also where lines wrap round the spectrum.
@@ -125,16 +160,12 @@ void check_gridding(const TbContext& context, const Case& c) {
                        32,      steps.data(), kernel.data(), factors.data()};
   if (tb_sample_spectra(&context, &shape, &job, spectra.data(), samples.data())) std::exit(1);
   const char* problem = tb_spread_samples(&context, &shape, &job, samples.data(), spread.data());
-  const auto dot = [](const std::vector<T>& a, const std::vector<T>& b) {
-    return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
-  };
   compare<T>("gridding", problem, {T(dot(spectra, spread))}, {dot(samples, samples)});
 }
-#endif
 
 template <class T>
 void check(const Case& c, int number) {
-  const TbContext context{sizeof(T), 1 + number % 5, nullptr, nullptr, 0};
+  const TbContext context{sizeof(T), 1 + number % 5, nullptr};
   const TbScanner scanner{c.views, c.bins, c.matrices.data(), 1};
   const int64_t pixels = c.shape.rows * c.shape.columns, rays = c.views * c.bins;
   std::vector<T> x(c.shape.slices * pixels), y(c.shape.slices * rays);
@@ -156,23 +187,16 @@ void check(const Case& c, int number) {
       }
     }
   }
-  std::vector<T> image(x.size()), scratch(x.size()), sinogram(y.size());
+  std::vector<T> image(x.size()), sinogram(y.size());
   compare("project", tb_project(&context, &c.shape, &scanner, x.data(), sinogram.data()), sinogram,
           forward);
   compare("backproject", tb_backproject(&context, &c.shape, &scanner, y.data(), image.data()),
           image, backward);
-  const int steps = 1 + number % 11, periodic = number % 2;
-  compare("variation_steps",
-          tb_variation_steps(&context, &c.shape, periodic, steps, 1e-3, x.data(), scratch.data(),
-                             image.data()),
-          image, variation_steps({x.begin(), x.end()}, c.shape, periodic, steps, 1e-3));
-#ifndef CUDA_SHIM
-  std::vector<double> row_sums(c.shape.slices * c.shape.rows);
   if (tb_interpolate(&context, &c.shape, &scanner, y.data(), image.data())) std::exit(1);
-  if (tb_variation(&context, &c.shape, periodic, x.data(), row_sums.data())) std::exit(1);
-  check_denoising(context, c.shape, x, periodic, steps);
+  for (const int64_t depth : {int64_t(0), c.shape.slices})
+    check_variation(context, c.shape, depth, x, number % 2, 1 + number % 11);
+  if (number % 3 == 0) check_cone(context, c, x, number);
   check_gridding<T>(context, c);
-#endif
 }
 
 }  // namespace

@@ -87,17 +87,33 @@ def experiment(config: Path, output: Path | None, scan: Path | None, overwrite: 
 @click.option(
     "--require", type=click.Choice(["cpu", "cuda"]), help="Fail unless the core serves it."
 )
+@click.option(
+    "--compile",
+    "targets",
+    multiple=True,
+    metavar="ARCH",
+    help="Compile the CUDA kernels for a GPU such as sm_80, which need not be here.",
+)
+@click.option("--check", is_flag=True, help="Check every kernel on every device, and time it.")
 @plain_errors()
-def backends(require: str | None) -> None:
-    """Show which kernels and instruction set are in use."""
+def backends(require: str | None, targets: tuple[str, ...], check: bool) -> None:
+    """Show which kernels serve each device, or why none do."""
     import torch
 
-    from torchbilevel.core import library
+    from torchbilevel.core import backends
+    from torchbilevel.core.gpu import compiler
 
-    Terminal().say(f"torchbilevel {torchbilevel.__version__}, torch {torch.__version__}")
-    Terminal().say(library.describe())
+    say = Terminal().say
+    say(f"torchbilevel {torchbilevel.__version__}, torch {torch.__version__}")
+    say(backends.describe())
+    for target in targets:
+        say(compiler.report(target))
     if require is not None:
-        library.library_for(torch.device(require))
+        backends.kernels_for(torch.device(require))
+    if check:
+        from torchbilevel.experiments import devices
+
+        devices.run(say)
 
 
 def _merged(config: Path | None, flags: dict[str, Any]) -> configs.Config:

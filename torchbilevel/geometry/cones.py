@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchbilevel.geometry import binning
 from torchbilevel.geometry.beams import ConeBeam, FanBeam, Geometry
 
 
@@ -96,7 +97,17 @@ def lengthened(cone: ConeBeam) -> ConeBeam:
     return part(cone, slices, range(cone.detector_rows))
 
 
-def thin(cone: ConeBeam, rows: int) -> ConeBeam:
-    """The same scanner with a few rows about the source's level, and the slices that they pass."""
-    shape = (math.ceil(rows * pitch(cone)), *cone.image_shape[1:])
-    return cone.replace(detector_rows=rows, image_shape=shape, row_center=None, row_shifts=None)
+def most_crowded(cone: ConeBeam, rows: int, factor: int = 1) -> ConeBeam:
+    """A few of the scanner's rows, binned, among which a voxel shares the most rays with others.
+
+    That is where a ray falls by about one slice from the axis to the rim. Nearer to the source's
+    level each stays in its own slice, and farther from it the crowding averages out.
+    """
+    farthest = float(rows_below_horizon(cone).abs().max()) / factor - (rows - 1) / 2
+    middle = round(min(1 / (half_thickness(cone) * pitch(cone)), max(farthest, 0)))
+    shape = (math.ceil(rows * pitch(cone)) * factor, *cone.image_shape[1:])
+    level = ((rows - 1) / 2 - middle + 0.5) * factor - 0.5
+    few = cone.replace(
+        detector_rows=rows * factor, image_shape=shape, row_center=level, row_shifts=None
+    )
+    return lengthened(binning.binned(few, factor))

@@ -20,6 +20,7 @@ _POWER_SIDE, _POWER_ROWS = 192, 8
 # Iterations, and the factor that covers what they fall short by. Where many waves are damped, the
 # top of the spectrum is flat, and a few iterations come as near to it as many.
 _POWER = {"plain": (12, 1.05), "fast": (6, 1.2)}
+_CROWDING = 1.2  # covers the rows of a cone that are more crowded than those that are tried
 _NARROWING = 0.85  # of Huber's threshold, in each iteration until it is Δ
 
 
@@ -128,13 +129,14 @@ def lipschitz(problem: Problem, settings: Settings) -> float:
 @functools.lru_cache(maxsize=16)
 def _unweighted(geometry: Geometry, method: Settings, device: torch.device) -> float:
     # Unless many waves are damped it belongs to broad ones, and a coarse grid shows it.
-    flat, growth = cones.in_plane(geometry), 1.0
-    factor = 1 if method.scheme == "fast" else binning.factor_for(flat, _POWER_SIDE)
-    if isinstance(geometry, ConeBeam):
-        # A few rows show it too. Steeper rays are longer, and crowd together near the source.
-        growth = (1 + cones.steepest(geometry) ** 2) / (1 - cones.half_thickness(geometry) ** 2)
-        geometry = cones.thin(geometry, _POWER_ROWS * factor)
-    coarse = binning.binned(geometry, factor)
+    factor = (
+        1 if method.scheme == "fast" else binning.factor_for(cones.in_plane(geometry), _POWER_SIDE)
+    )
+    if isinstance(geometry, ConeBeam):  # so do a few rows, although steeper rays are longer
+        coarse = cones.most_crowded(geometry, _POWER_ROWS, factor)
+        growth = _CROWDING * math.hypot(1, cones.steepest(geometry))
+    else:
+        coarse, growth = binning.binned(geometry, factor), 1.0
     ones = torch.ones(1, *coarse.sinogram_shape, dtype=torch.float32, device=device)
     return growth * _largest_eigenvalue(coarse, method, ones) / factor
 

@@ -56,6 +56,21 @@ def shifted(profiles: np.ndarray, by: np.ndarray) -> np.ndarray:
 
 def sudden(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """One value for each view, less the slow waves that a sample itself gives as it turns."""
+    waves = _slow_waves(angles)
+    return values - waves @ (values @ waves)
+
+
+def erratic(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The same, but with those waves left in that are no stronger than its jitter makes them."""
+    waves = _slow_waves(angles)
+    jitter = np.linalg.norm(sudden(values, angles)) / np.sqrt(max(len(values) - waves.shape[1], 1))
+    strengths = values @ waves
+    return values - waves @ (strengths * (np.abs(strengths) > 3 * jitter))
+
+
+def _slow_waves(angles: np.ndarray) -> np.ndarray:
+    """Orthonormal columns, the slowest first. Those that the angles cannot tell apart are left out."""
     turns = angles[:, None] * np.arange(_SLOW_WAVES + 1)
-    basis = np.concatenate([np.cos(turns), np.sin(turns)], 1)
-    return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-3)[0]
+    basis = np.stack([np.cos(turns), np.sin(turns)], -1).reshape(len(angles), -1)
+    waves, factors = np.linalg.qr(np.delete(basis, 1, 1))
+    return waves[:, np.abs(factors.diagonal()) > 1e-3 * np.sqrt(len(angles))]

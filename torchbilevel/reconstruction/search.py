@@ -135,12 +135,17 @@ class _Judge:
         taper = (math.pi * cycles / bins).cos().clamp(min=0) ** (2 * overlap)
         self.ramp = (cycles.clamp(0.5, views / 3).sqrt() * taper).to(unseen.sinograms)
         pixel = unseen.geometry.pixel_size / unseen.geometry.bin_size_at_axis
-        self.blur = min(pixel, 1) ** 2 / 16  # between 1/24 for bins that average, and 1/12 for lines
+        self.blur = (
+            min(pixel, 1) ** 2 / 16
+        )  # between 1/24 for bins that average, and 1/12 for lines
         self.reach = None if settings.data_term == "least-squares" else 3 * (settings.delta or 1)
 
     def __call__(self, x: Tensor) -> Tensor:
         data, prediction = self.fit.data, self.fit.prediction(x)
-        residual, sharpening = data.residual(prediction), pad(prediction.diff(2), (1, 1)) * self.blur
+        residual, sharpening = (
+            data.residual(prediction),
+            pad(prediction.diff(2), (1, 1)) * self.blur,
+        )
         if self.reach is not None:
             residual = residual.clamp(-self.reach, self.reach)
         both = torch.stack([residual, sharpening])

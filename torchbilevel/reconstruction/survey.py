@@ -124,7 +124,11 @@ def survey(
     problem, decision = decided()
     if coarse and not on_slab:
         one, searched = problem.slices(middle), decision.searched
-        pilot = Pilot.of(one, decision.settings, searched.image[middle]) if searched else Pilot.run(one, flat.bins)
+        pilot = (
+            Pilot.of(one, decision.settings, searched.image[middle])
+            if searched
+            else Pilot.run(one, flat.bins)
+        )
         if inquiry.finds_fine_shifts(pilot):
             problem, decision = decided()
 

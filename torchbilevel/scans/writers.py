@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 
 from torchbilevel import _files
+from torchbilevel.scans.options import METRES
 
 
 def write_slice(path: Path, image: np.ndarray, pixel_size: float, unit: str) -> None:
@@ -29,11 +30,32 @@ def write_volume(
     """Gather slices into the dataset ``volume``. ``voxel`` is its spacing along each axis."""
     shape = read_slice(slices[0]).shape
     with _files.atomic(path) as file, h5py.File(file, "w") as root:
-        root.attrs["format_version"] = 1
-        root["detector_rows"] = np.asarray(rows)
         volume = root.create_dataset("volume", (len(slices), *shape), np.float32)
-        volume.attrs.update(voxel_size=voxel, unit=unit)
-        if microns := {"nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}.get(unit):
-            volume.attrs["element_size_um"] = np.multiply(voxel, microns)  # as Fiji's plugin reads
+        _describe(volume, rows, voxel, unit)
         for i, one in enumerate(slices):
             volume[i] = read_slice(one)
+
+
+def join_volumes(
+    path: Path, parts: Sequence[Path], rows: Sequence[int], voxel: Sequence[float], unit: str
+) -> None:
+    """The same as a virtual dataset, over files in a folder below. Where one is missing, NaN."""
+    sources = []
+    for part in parts:
+        with h5py.File(part, "r", locking=False) as root:
+            name = part.relative_to(path.parent).as_posix()
+            sources.append(h5py.VirtualSource(name, "volume", root["volume"].shape))
+    layout, done = h5py.VirtualLayout((len(rows), *sources[0].shape[1:]), np.float32), 0
+    for source in sources:
+        layout[done : done + source.shape[0]] = source
+        done += source.shape[0]
+    with _files.atomic(path) as file, h5py.File(file, "w") as root:
+        _describe(root.create_virtual_dataset("volume", layout, np.nan), rows, voxel, unit)
+
+
+def _describe(volume: h5py.Dataset, rows: Sequence[int], voxel: Sequence[float], unit: str) -> None:
+    volume.file.attrs["format_version"] = 2 if volume.is_virtual else 1
+    volume.file["detector_rows"] = np.asarray(rows)
+    volume.attrs.update(voxel_size=voxel, unit=unit)
+    if unit in METRES:  # as Fiji's plugin reads
+        volume.attrs["element_size_um"] = np.multiply(voxel, round(METRES[unit] * 1e6, 3))

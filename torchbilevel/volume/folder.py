@@ -17,9 +17,17 @@ class Folder:
         self.settings, self.preview = path / "settings.toml", path / "preview.png"
         self.slices, self.volume = path / "slices", path / "volume.h5"
         self.tensorboard, self.report = path / "tensorboard", path / "report.png"
+        self.parts = path / "volume-parts"
 
     def slice_path(self, row: int) -> Path:
         return self.slices / f"slice_{row:05}.tif"
+
+    def part_path(self, row: int) -> Path:
+        return self.parts / f"from_{row:05}.h5"
+
+    def remove_volume(self) -> None:
+        for path in (self.volume, *self.parts.glob("from_*.h5")):
+            path.unlink(missing_ok=True)
 
     def missing(self, rows: Iterable[int]) -> list[int]:
         present = set(self.slices.glob("slice_*.tif"))
@@ -29,7 +37,14 @@ class Folder:
         """Refuse inputs that writing here would change."""
         own = [
             p.resolve()
-            for p in (self.preview, self.report, self.slices, self.volume, self.tensorboard)
+            for p in (
+                self.preview,
+                self.report,
+                self.slices,
+                self.volume,
+                self.parts,
+                self.tensorboard,
+            )
         ]
         for path in inputs:
             if path.resolve() == self.path.resolve() or any(
@@ -53,7 +68,7 @@ class Folder:
                 f"Another run is writing to {self.path}. Wait for it, or choose another folder."
             ) from None
         try:
-            for folder in (self.path, self.slices, self.tensorboard):
+            for folder in (self.path, self.slices, self.parts, self.tensorboard):
                 for partial in folder.glob(_files.PARTIAL_PATTERN):
                     partial.unlink(missing_ok=True)
             yield
@@ -90,6 +105,7 @@ class Folder:
             self.preview,
             self.report,
             self.volume,
+            *self.parts.glob("from_*.h5"),
             *sorted(self.slices.glob("slice_*.tif")),
             *board,
         ]

@@ -63,9 +63,10 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
             worker = Worker(scan, config, record, folder, device, shown, advance)
             worker.run(own, team.count, team.on_this_machine)
         tallies = team.gather(worker.tally)
+        _finish(scan, folder, config, rows, bool(missing), team)
         if team.own == 0:
-            _finish(scan, folder, config, rows, bool(missing))
             _summarise(tallies, folder, config, len(rows), reporter)
+        team.gather(None)  # torchrun ends a job whose ranks do not all leave at about one time
 
 
 def _may_lie_across(scan: Recording) -> bool:
@@ -138,21 +139,43 @@ def _begin(
 
 
 def _finish(
-    scan: Recording, folder: Folder, config: Config, rows: list[int], changed: bool
+    scan: Recording,
+    folder: Folder,
+    config: Config,
+    rows: list[int],
+    changed: bool,
+    team: ranks.Ranks,
 ) -> None:
-    assert config.unit is not None
-    if lost := folder.missing(rows):
+    if team.own == 0 and (lost := folder.missing(rows)):
         raise RuntimeError(
             f"{len(lost)} slices of other ranks are not in {folder.path}. All machines must share "
             "that folder."
         )
-    if changed or not folder.preview.exists():
+    if team.own == 0 and (changed or not folder.preview.exists()):
         pictures.write_preview(folder, rows, f"{scan.path.name}: attenuation per {config.unit}")
-    if config.hdf5 and (changed or not folder.volume.exists()):
-        pixel = scan.geometry().pixel_size
-        spacing = pixel * (rows[1] - rows[0]) / config.binning if len(rows) > 1 else pixel
-        paths = [folder.slice_path(row) for row in rows]
-        writers.write_volume(folder.volume, paths, rows, (spacing, pixel, pixel), config.unit)
+    due = config.hdf5 and (changed or not folder.volume.exists())
+    if team.own == 0 and due:
+        folder.remove_volume()
+    if team.gather(due)[0]:
+        _write_volume(scan, folder, config, rows, team)
+
+
+def _write_volume(
+    scan: Recording, folder: Folder, config: Config, rows: list[int], team: ranks.Ranks
+) -> None:
+    """One machine writes one file. Of several, each rank writes a part, and the first joins them."""
+    assert config.unit is not None
+    pixel, alone = scan.geometry().pixel_size, team.count == team.on_this_machine
+    spacing = pixel * (rows[1] - rows[0]) / config.binning if len(rows) > 1 else pixel
+    sizes = (spacing, pixel, pixel), config.unit
+    own = rows * (team.own == 0) if alone else team.share(rows)
+    path = folder.volume if alone or not own else folder.part_path(own[0])
+    if own:
+        path.parent.mkdir(exist_ok=True)
+        writers.write_volume(path, [folder.slice_path(row) for row in own], own, *sizes)
+    parts = [part for part in team.gather(path if own else None) if part]
+    if team.own == 0 and not alone:
+        writers.join_volumes(folder.volume, [folder.parts / p.name for p in parts], rows, *sizes)
 
 
 def _summarise(

@@ -114,6 +114,16 @@ def usage(log: str) -> dict[str, Usage]:
     return {name: Usage(int(registers), int(spilled)) for name, spilled, registers in found}
 
 
+def report(target: str) -> str:
+    """Compile afresh, and list what each kernel takes of a GPU."""
+    kernels = sorted(usage(compiled(target).log).items())
+    lines = [
+        f"  {name:<36}{own.registers:>4} registers, {own.spilled} bytes spilled"
+        for name, own in kernels
+    ]
+    return "\n".join([f"NVRTC {version()} compiled the kernels for {target}.", *lines])
+
+
 def cache_folder() -> Path:
     if folder := os.environ.get("TORCHBILEVEL_CACHE"):
         return Path(folder)

@@ -50,7 +50,7 @@ class RowShifts(FrameFault):
         parts = torch.arange(source.geometry.views, device="cpu").split(sampling.GLIMPSE)
         shifts, _, _ = aligned(np.concatenate([masses(source.frames(p.tolist())) for p in parts]))
         if isinstance(source.geometry, ConeBeam):
-            shifts = registration.sudden(shifts, source.geometry.angles.numpy())
+            shifts = registration.erratic(shifts, source.geometry.angles.numpy())
         return cls(rows=len(source.starts), values=(shifts.round(3) + 0.0).tolist())
 
     def after(self, earlier: Self | None) -> Self:
