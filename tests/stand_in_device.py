@@ -59,7 +59,11 @@ class StandIn(TorchFunctionMode):
         elif there:
             self._check(name, arguments, tensors)
         self.waits += there and name in ("tensor", "new_tensor")  # a copy from pageable memory
-        result = function(*arguments, **options)
+        try:
+            Remote.device = torch.device("cpu")  # for those of torch's functions that are Python
+            result = function(*arguments, **options)
+        finally:
+            Remote.device = self.device
         return self._placed(result) if there else result
 
     def _check(self, name, arguments, tensors):
