@@ -1,4 +1,4 @@
-"""A device that is really the CPU, but is as strict as a GPU, and counts how often it is waited for."""
+"""A device that is really the CPU, but as strict as a GPU. It counts how often it is waited for."""
 
 import torch
 from torch.overrides import TorchFunctionMode

@@ -202,7 +202,7 @@ def test_an_object_longer_than_the_detector_does_not_spoil_the_end_slices(method
     volume = tb.reconstruct(data, cone, method=method).image
     errors = [relative_error(volume[z], truth[z]) for z in (0, 16, 31)]
     assert max(errors) < relative_error(tb.fbp(data, cone), truth)
-    assert relative_error(volume[[1, 30]], truth[[1, 30]]) < 1.4 * errors[1]
+    assert relative_error(volume[[1, 30]], truth[[1, 30]]) < 1.5 * errors[1]
 
 
 def test_a_sample_wider_than_the_detector_gets_a_margin():

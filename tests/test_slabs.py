@@ -76,9 +76,8 @@ def test_a_slice_depends_on_the_recorded_settings_alone(job, tmp_path):
 
 
 def test_slabs_follow_the_memory_and_what_cannot_fit_is_refused_at_once(job, tmp_path, monkeypatch):
-    command, folder, _ = job
-    command = [*command, "--prior", "tv3d", "--weight", 0.1, "--calibrate", "none"]
-    cli(*command, "--memory", 0.0025, "-o", tmp_path / "small")
+    command = [*job[0], "--prior", "tv3d", "--weight", 0.1, "--calibrate", "none"]
+    cli(*command, "--memory", 0.0022, "-o", tmp_path / "small")
     assert recorded(tmp_path / "small")["slab"] < 40
     assert "--binning" in cli(*command, "--memory", 1e-4, "-o", tmp_path / "none", fails=True)
     monkeypatch.setattr(_memory, "total", lambda: 10**6)

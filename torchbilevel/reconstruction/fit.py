@@ -132,6 +132,7 @@ def _unweighted(geometry: Geometry, method: Settings, device: torch.device) -> f
     factor = (
         1 if method.scheme == "fast" else binning.factor_for(cones.in_plane(geometry), _POWER_SIDE)
     )
+    coarse: Geometry
     if isinstance(geometry, ConeBeam):  # so do a few rows, although steeper rays are longer
         coarse = cones.most_crowded(geometry, _POWER_ROWS, factor)
         growth = _CROWDING * math.hypot(1, cones.steepest(geometry))

@@ -82,7 +82,8 @@ class Problem:
     def cropped(self, x: Tensor, wide: "Problem") -> Tensor:
         """This problem's own part of an image of the widened one."""
         sides = zip(self._offsets(wide), self.geometry.image_shape, strict=True)
-        return x[(..., *(slice(first, first + size) for first, size in sides))]
+        index: Any = (..., *(slice(first, first + size) for first, size in sides))
+        return x[index]
 
     def padded(self, x: Tensor, wide: "Problem") -> Tensor:
         """An image of the widened problem, in which the outer values of this one's go on."""

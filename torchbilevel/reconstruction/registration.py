@@ -69,7 +69,7 @@ def erratic(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 
 def _slow_waves(angles: np.ndarray) -> np.ndarray:
-    """Orthonormal columns, the slowest first. Those that the angles cannot tell apart are left out."""
+    """Orthonormal columns, the slowest first. Any that the angles confuse are left out."""
     turns = angles[:, None] * np.arange(_SLOW_WAVES + 1)
     basis = np.stack([np.cos(turns), np.sin(turns)], -1).reshape(len(angles), -1)
     waves, factors = np.linalg.qr(np.delete(basis, 1, 1))

@@ -58,7 +58,7 @@ class ScanOptions(Options):
     )
     beam: Literal["parallel", "fan", "cone"] | None = Field(
         default=None,
-        description="The rays' shape. Default: the file's, a fan if distances are given, or parallel.",
+        description="The rays' shape. Default: the file's; else fan with distances, or parallel.",
     )
     source_to_axis: float | None = Field(
         default=None, gt=0, description="For a fan or cone beam, in the unit."

@@ -13,7 +13,7 @@ def resolved(found: Contents, options: ScanOptions, shape: tuple[int, int, int])
     """Values for ``ScanOptions``. A note is added for each that was assumed or left unused."""
     given = options.model_dump(include={*_LENGTHS, "unit", "beam", "row_center"}, exclude_none=True)
     stored = _in_unit(found.lengths, options.unit)
-    values = {"bin_size": 1.0, "unit": "mm" if options.bin_size else "pixel"} | stored | given
+    values: dict[str, Any] = {"bin_size": 1.0, "unit": "mm" if options.bin_size else "pixel"} | stored | given
     if "bin_size" not in stored | given and (values["unit"] != "pixel" or options.source_to_axis):
         raise ValueError("--unit and the distances of a fan or cone beam need --bin-size as well.")
     if options.bin_size and not options.unit:
@@ -41,8 +41,8 @@ def resolved(found: Contents, options: ScanOptions, shape: tuple[int, int, int])
         values |= dict.fromkeys(_DISTANCES)
     if beam == "fan" and not options.beam and (climb := _climb(values, shape)) > 1:
         found.notes.append(
-            f"Each row is taken as a fan beam of its own. If the source is a point, the outer rows' "
-            f"rays cross {climb:.0f} slices: give --beam cone."
+            "Each row is taken as a fan beam of its own. If the source is a point, the outer "
+            f"rows' rays cross {climb:.0f} slices: give --beam cone."
         )
     return values if beam == "cone" else values | {"row_center": None}
 

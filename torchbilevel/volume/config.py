@@ -45,7 +45,8 @@ class JobOptions(_text.Options):
     memory: float | None = Field(
         default=None,
         gt=0,
-        description="The GB for each process's slices. Default: a quarter of all, or half for a cone beam.",
+        description="The GB for each process's slices. "
+        "Default: a quarter of all, or half for a cone beam.",
     )
     device: str | None = Field(
         default=None, description="cpu, cuda or cuda:N. Default: a GPU whose kernels work, if any."

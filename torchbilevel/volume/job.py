@@ -163,7 +163,7 @@ def _finish(
 def _write_volume(
     scan: Recording, folder: Folder, config: Config, rows: list[int], team: ranks.Ranks
 ) -> None:
-    """One machine writes one file. Of several, each rank writes a part, and the first joins them."""
+    """One machine writes one file. Of several, each rank writes a part, which are joined."""
     assert config.unit is not None
     pixel, alone = scan.geometry().pixel_size, team.count == team.on_this_machine
     spacing = pixel * (rows[1] - rows[0]) / config.binning if len(rows) > 1 else pixel

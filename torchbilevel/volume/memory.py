@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import warnings
 from pathlib import Path
 
 import torch
@@ -33,11 +34,12 @@ def check(geometry: Geometry, starts: range, config: Config, path: Path) -> None
         f"A slab of {count} slices of {path}",
     )
     _memory.require(needed, what, _REMEDY + " Or give a smaller --slab." * (count > _THINNEST))
-    if config.memory is not None and needed > config.memory * 1e9:
-        raise MemoryError(
-            f"{what} needs about {needed / 1e9:,.2g} GB, but --memory is {config.memory:g}. "
-            f"Raise that. Or: {_REMEDY}"
-        )
+    if config.memory is None or needed <= config.memory * 1e9:
+        return
+    excess = f"{what} needs about {needed / 1e9:,.2g} GB, but --memory is {config.memory:g}."
+    if config.slab is None:
+        raise MemoryError(f"{excess} Raise that, or make it smaller with --binning or --size.")
+    warnings.warn(f"{excess} It goes on, since a smaller --slab is another result.", stacklevel=2)
 
 
 def check_ranks(geometry: Geometry, starts: range, config: Config, processes: int) -> None:
@@ -65,7 +67,7 @@ def allows_slabs(geometry: Geometry, rows: int, config: Config) -> bool:
 
 
 def slab_size(geometry: Geometry, starts: range, config: Config, device: torch.device) -> int:
-    """Equal slabs, as thick as fit. The number of ranks has no say, because the result would show it."""
+    """Equal slabs, as thick as fit. The ranks have no say, since the result would show it."""
     cone, total = isinstance(geometry, ConeBeam), len(starts)
     budget = _budget(config, device, 1 / 2 if cone else 1 / 4)
     counts = range(min(_THINNEST, total), (total if cone else min(_THICKEST, total)) + 1)

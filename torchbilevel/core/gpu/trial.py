@@ -23,8 +23,8 @@ def mismatch(kernels: Any, device: torch.device) -> str | None:
         except RuntimeError as error:
             return f"the kernels fail ({error})"
         for name, expected in _results(cpu, torch.device("cpu")):
-            if not (error := torch.dist(results[name], expected) / expected.norm()) < _TOLERANCE:
-                return f"the kernel {name} differs from the CPU's by {float(error):.2g}"
+            if not (apart := torch.dist(results[name], expected) / expected.norm()) < _TOLERANCE:
+                return f"the kernel {name} differs from the CPU's by {float(apart):.2g}"
     return None
 
 
@@ -34,8 +34,8 @@ def _results(kernels: Any, device: torch.device) -> Iterator[tuple[str, Tensor]]
     def random(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
-    distances = {"source_to_axis": 60.0, "source_to_detector": 90.0}
-    cone = ConeBeam([0, 0.7, math.pi / 2, 4], 37, 9, image_shape=(6, 11, 35), **distances)  # type: ignore[arg-type]
+    distances: dict[str, Any] = {"source_to_axis": 60.0, "source_to_detector": 90.0}
+    cone = ConeBeam([0, 0.7, math.pi / 2, 4], 37, 9, image_shape=(6, 11, 35), **distances)
     for geometry, batch in ((cones.in_plane(cone), 5), (cone, 1)):
         x, y = random(batch, *geometry.image_shape), random(batch, *geometry.sinogram_shape)
         beam, ndim = kernels.Beam(geometry, x), len(geometry.image_shape)

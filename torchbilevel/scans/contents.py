@@ -1,0 +1,65 @@
+"""What a reader is asked, and what it answers."""
+
+import contextlib
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchbilevel.scans.frames import Frames, Stored
+from torchbilevel.scans.options import Kind, ScanOptions
+
+
+class Request(NamedTuple):
+    options: ScanOptions  # the user's, of which ``dataset`` chooses among the scans of a file
+    resources: contextlib.ExitStack  # which closes the files that stay open
+    taken: Collection[Path] = ()  # files that hold flats or darks
+
+
+class Flats(NamedTuple):
+    place: float  # in the scan, from 0 (before) to 1 (after)
+    frames: Stored | Frames
+    exposure: float = 1.0
+
+
+@dataclass
+class Contents:
+    """Whatever is None, the file does not say.
+
+    What a file says about its scan is used, or named as unused in a note. Nothing is invented.
+    """
+
+    format: str
+    frames: Stored
+    axes: tuple[str, ...] | None = None
+    mirrored: frozenset[str] = frozenset()  # "slices" or "bins", if they are stored backward
+    views: np.ndarray | None = None  # which frames are views, if not all
+    flats: list[Flats] = field(default_factory=list)
+    exposures: np.ndarray | None = None  # of each view: its time, times any monitor of the beam
+    darks: Stored | Frames | None = None
+    angles: Stored | None = None
+    angle_file: Path | None = None
+    angle_unit: str | None = None  # that the format prescribes
+    usual_angles: str | None = None  # the range that the format prescribes when it stores none
+    named_angles: np.ndarray | None = None  # numbers in the frames' names, which may be angles
+    kind: Kind | None = None
+    lengths: dict[str, Any] = field(default_factory=dict)  # values for ScanOptions
+    arrays: Callable[[str], Stored | None] = lambda name: None
+    notes: list[str] = field(default_factory=list)
+
+    def unused(self, facts: Collection[str], reason: str) -> None:
+        if facts:
+            self.notes.append(f"Not used: {', '.join(facts)}. {reason}")
+
+    def take_degrees(self, degrees: np.ndarray, source: str) -> None:
+        self.angles, self.angle_unit = Stored.in_memory(source, np.asarray(degrees)), "degrees"
+        self.notes.append(f"The angles are taken from {source} (--angles).")
+
+
+def refuse_helical(path: object, evidence: str) -> None:
+    raise ValueError(
+        f"{path} is a helical scan ({evidence}), and only circular ones can be reconstructed. "
+        "Use the scanner's own software, or scan the sample in parts."
+    )

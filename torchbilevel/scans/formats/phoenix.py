@@ -1,0 +1,54 @@
+"""Phoenix (GE, Waygate) scans: a ``.pca`` file, with a log of the frames in ``.pcj`` or ``.pcp``."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchbilevel.scans.contents import Contents, Request, refuse_helical
+from torchbilevel.scans.formats import vendor
+
+SUFFIXES = (".pca",)
+
+
+def recognises(path: Path) -> bool:
+    return True
+
+
+def read(path: Path, request: Request) -> Contents:
+    sheet = vendor.Sheet(path)
+    sheet.refuse_if_helical()
+    near, far, voxel = (sheet.positive(key, "Geometry") for key in ("FOD", "FDD", "VoxelSizeX"))
+    for log in vendor.beside(path, f"{path.stem}.pcj"):
+        heights = vendor.column(log, "YS")
+        if heights is not None and len(heights) and np.ptp(heights) > voxel:
+            refuse_helical(path, f"the sample's height in {log.name} changes from view to view")
+    if sheet.is_on("Active", "Trajectory"):
+        refuse_helical(path, "[Trajectory] is active")
+    found, numbers = vendor.frames(sheet, "Phoenix", [path.stem], request)
+    planned = sheet.number("NumberImages", "CT")  # [CalibValue] has a key of the same name
+    _angles(found, sheet, vendor.steps(found, numbers, 1, planned), planned)
+
+    # The voxel has any binning in it, and the detector's own pixel does not.
+    stated = sheet.number("DimY", "Image"), sheet.number("DimX", "Image")
+    vendor.cone(found, sheet, request, (voxel * far / near, near, far), stated, sheet.number("cy", "Geometry"))
+    vendor.white_level(found, sheet.number("FreeRay", "Image"))
+    offsets = sheet.stated("cx", "CalibValue", "DetectorRot", "Tilt", "Rotation")
+    found.unused(offsets, "The centre, the lean and the frames' orientation are found from the data.")
+    if sheet.number("VoxelSizeY", "Geometry") not in (None, voxel):
+        found.unused(sheet.stated("VoxelSizeY"), "Pixels are taken as square.")
+    if sheet.is_on("Active", "Multiscan"):
+        found.notes.append("This is one part of a multiscan. For another, give that part's own .pca.")
+    return found
+
+
+def _angles(found: Contents, sheet: vendor.Sheet, steps: np.ndarray, planned: float | None) -> None:
+    """A log serves if it is of this many frames, with or without the one that closes the turn."""
+    stem = sheet.path.stem
+    for path in vendor.beside(sheet.path, f"{stem}.pcj", f"{stem}.pcp"):
+        listed = vendor.column(path, "RS|RotPos")
+        if listed is not None and steps[-1] < len(listed) <= (planned or len(listed)) + 1:
+            found.take_degrees(listed[steps], path.name)
+            return
+        found.unused([path.name], "It does not list these frames.")
+    if planned and (sector := sheet.number("RotationSector", "CT")):
+        found.take_degrees(sector / planned * steps, "RotationSector")
