@@ -117,7 +117,7 @@ def test_findings_repeat_and_do_not_depend_on_the_slab(tmp_path):
     faults = {"lean": 2.0, "lift": 1.0, "jitter": 1.0, "stripes": 0.02, "sag": 0.1}
     scan = Scan(bins=64, views=48, rows=40, extra=imperfect.LAYERS, dimmed=((9, 1, 0),), **faults)
     path, first, second = scan.write(tmp_path / "scan.h5"), tmp_path / "a", tmp_path / "b"
-    cli("reconstruct", path, "-o", first, "--slices", "0:40:13")
+    cli("reconstruct", path, "-o", first, "--slices", "0:40:13", "--memory", 0.005)
     stored = tomllib.loads((first / "settings.toml").read_text())
     assert {"lean", "row-shifts", "shifts", "levels", "bad-views"} <= stored["findings"].keys()
     assert imread(first / "report.png").std() > 0.1

@@ -1,15 +1,22 @@
 """One scan in every format. A new reader gets its tests by joining WRITERS."""
 
 import collections
+import os
 import pickle
+import warnings
 
+import files
 import h5py
 import hdf5plugin
+import hdf5storage
+import mrcfile
 import numpy as np
 import pytest
+import scanners
 import scipy.io
 import tifffile
 import torch
+from files import write_h5
 from helpers import raw_scan, write_exchange
 from oracles import relative_error
 
@@ -19,15 +26,6 @@ from torchbilevel.scans import integrals
 RAW, INTEGRALS = raw_scan(slices=3, views=12, bins=20, photons=50000)
 DATA, FLATS, DARKS, THETA = RAW.values()
 pytestmark = pytest.mark.filterwarnings("ignore:.*pixels were filled")
-
-
-def write_h5(path, datasets, **attributes):
-    with h5py.File(path, "w") as file:
-        for name, value in datasets.items():
-            file[name] = value
-        for name, value in attributes.items():
-            file[name].attrs.update(value)
-    return path
 
 
 def nexus(folder, flats_after=FLATS[:0]):
@@ -81,6 +79,36 @@ def mat(folder):
     return folder / "s.mat", {}
 
 
+def mat_73(folder):
+    scan = {"sino": DATA, "flat": FLATS, "dark": DARKS, "theta": THETA}
+    hdf5storage.savemat(str(folder / "s.mat"), {"scan": scan}, store_python_metadata=False)
+    return folder / "s.mat", {}
+
+
+def mrc(folder):
+    for name, stack in (("s.st", DATA), ("flat.mrc", FLATS), ("dark.mrc", DARKS)):
+        mrcfile.write(folder / name, stack)
+    np.savetxt(folder / "S.RAWTLT", THETA)
+    return folder / "s.st", {"flats": folder / "flat.mrc", "darks": folder / "dark.mrc"}
+
+
+def ome(folder):
+    path, options = tiff_pages(folder)
+    with tifffile.TiffWriter(path, ome=True) as file:
+        for name, stack in (("overview", FLATS), ("scan", DATA)):
+            file.write(stack, photometric="minisblack", metadata={"axes": "ZYX", "Name": name})
+    return path, options | {"dataset": "scan"}
+
+
+def of_a_scanner(write):
+    def writer(folder):
+        references = {key: value for key, value in tiff_pages(folder)[1].items() if key != "angles"}
+        (folder / "scan").mkdir()
+        return write(folder / "scan", DATA, step=15.0), references
+
+    return writer
+
+
 SWAPPED = {name: a.swapaxes(0, 1) if a.ndim == 3 else a for name, a in RAW.items()}
 WRITERS = {
     "exchange": lambda f: (write_exchange(f / "s.h5", RAW), {}),
@@ -100,6 +128,11 @@ WRITERS = {
     "tiff pages": tiff_pages,
     "npz": npz,
     "mat": mat,
+    "mat 7.3": mat_73,
+    "nxtomo, mirrored": lambda f: (files.nxtomo(f / "s.nx", RAW, mirrored=(1, 2)), {}),
+    "ome": ome,
+    "mrc": mrc,
+    **{name: of_a_scanner(write) for name, write in scanners.WRITERS.items()},
 }
 
 
@@ -125,7 +158,9 @@ def test_every_format_gives_the_same_line_integrals(tmp_path, name):
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_cut_file_is_named(tmp_path, name):
     path, options = WRITERS[name](tmp_path)
-    cut = path / "proj_3.TIF" if path.is_dir() else path
+    cut = path
+    if path.is_dir() or name in scanners.SHEETS:
+        cut = sorted((path if path.is_dir() else path.parent).glob("[ps]*3.[tT]*"))[0]
     for keep in (cut.stat().st_size * 2 // 3, 9, 0):
         cut.write_bytes(cut.read_bytes()[:keep])
         with pytest.raises(ValueError, match=cut.name):
@@ -218,3 +253,25 @@ def test_nothing_is_unpickled(tmp_path, monkeypatch):
     for name in ("s.npy", "s.npz"):
         with pytest.raises(ValueError, match=name):
             read(tmp_path / name, angles="0:180")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in WRITERS if "," not in name and "folder" not in name]
+)
+def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, name):
+    """Most changes are in its first and last bytes, where its header and index are."""
+    path, options = WRITERS[name](tmp_path)
+    content, random = np.frombuffer(path.read_bytes(), np.uint8), np.random.default_rng(0)
+    for _ in range(int(os.environ.get("TORCHBILEVEL_FUZZ", 25))):
+        damaged, places = (
+            content.copy(),
+            (random.beta(0.3, 0.5, 4) * (len(content) - 1)).astype(int),
+        )
+        damaged[places] = random.choice([0, 255, 127, 45, 57, random.integers(256)], 4)
+        path.write_bytes(damaged)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                outcome = read(path, **options)[0].isfinite().all()
+        except (FileNotFoundError, MemoryError, ValueError) as error:
+            outcome = str(tmp_path) in str(error) or "--" in str(error) or pytest.fail(repr(error))
+        assert outcome

@@ -61,12 +61,9 @@ def test_the_two_that_hold_no_object(scans):
     assert "pco1-24888.hdf" in cli("info", scans / "nxtomo-header-only", fails=True)
 
 
-def test_the_needle_is_aligned_with_no_option_but_the_angles(scans, tmp_path):
-    path = scans / "needle-stem/HAADF.mrc"
-    frames = np.frombuffer(path.read_bytes()[-77 * 256 * 256 * 2 :], "<i2").reshape(77, 256, 256)
-    np.save(tmp_path / "needle.npy", frames)
-    options = "--angles", path.with_suffix(".rawtlt"), "--slices", "28:200:48"
-    _, misfit, _ = run(tmp_path / "out", tmp_path / "needle.npy", *options)
+def test_the_needle_is_aligned_with_no_option_about_the_scan(scans, tmp_path):
+    options = "--slices", "28:200:48", "--prior", "tv"  # which only save time
+    _, misfit, _ = run(tmp_path / "out", scans / "needle-stem/HAADF.mrc", *options)
     assert misfit < 4
-    image = read_slices(tmp_path / "out")["slice_00124.tif"] / 800
+    image = read_slices(tmp_path / "out")["slice_00124.tif"] * 3.36 / 800
     assert ((image > 0.2) & (image < 0.6)).sum() < 0.15 * (image > 0.6).sum()

@@ -125,9 +125,45 @@ def test_configs_from_windows_editors(tmp_path, encoding):
         ("iterations = 'ten'", "iterations is 'ten'"),
         ("format_version = 3\nnew = 1", "Upgrade"),
         ("source_to_axis = 3", "needs both"),
+        ("a" + ".a" * 30_000 + " = 1", r"c\.toml has a key of very many dots"),
+        ("[" + '"a" . ' * 30_000 + "a]", "very many dots"),
+        ("center = '15,5'", "center is '15,5'"),
+        ("bin_size = 1e-320", "bin_size is"),
+        (f"margin = {'9' * 200}", "margin is 999"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_mistakes_in_configs(tmp_path, text, message):
     (tmp_path / "c.toml").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         config.load(tmp_path / "c.toml")
+
+
+def test_quotes_and_capitals_in_a_config_are_forgiven(tmp_path):
+    (tmp_path / "c.toml").write_text(
+        'method = "FBP"\ncenter = "15.5"\nbinning = "2"\nzingers = "False"\ndataset = "7"'
+    )
+    loaded, _ = config.load(tmp_path / "c.toml")
+    assert (loaded.method, loaded.center, loaded.binning, loaded.zingers, loaded.dataset) == (
+        "fbp",
+        15.5,
+        2,
+        False,
+        "7",
+    )
+
+
+@pytest.mark.parametrize(
+    ("title", "unit"),
+    [
+        ("# Rad source, 2 m", None),
+        ("# grad student's run", None),
+        ("angle (rad)", "radians"),
+        ("thetaRad", "radians"),
+        ("# in radians", "radians"),
+        ("rad", "radians"),
+    ],
+)
+def test_only_a_title_that_means_it_gives_the_unit(tmp_path, title, unit):
+    (tmp_path / "a.txt").write_text(f"{title}\n0\n20\n40")
+    assert tb.scans.read_angles(tmp_path / "a.txt")[1] == pytest.approx(20 if unit else np.pi / 9)

@@ -1,10 +1,14 @@
 """Text as users' editors save it, and validated tables of options. Nothing here needs torch."""
 
 import codecs
+import contextlib
 import difflib
 import itertools
 import os
+import re
+import reprlib
 import tomllib
+import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -12,22 +16,27 @@ from typing import Any, Self
 import pydantic
 
 _MOST_BYTES = 64 * 2**20
+_DEEP_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,999}+"|'[^'\n]{0,999}+')[ \t]*+){32}"""
+)
 _MARKS = (  # UTF-32's mark starts with UTF-16's, so it comes first
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], most: int = _MOST_BYTES) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     with Path(path).open("rb") as file:
-        raw = file.read(_MOST_BYTES + 1)
-    if len(raw) > _MOST_BYTES:
-        raise ValueError(f"{path} is larger than 64 MB, so it cannot be the text file meant.")
+        raw = file.read(most + 1)
+    if len(raw) > most:
+        raise ValueError(
+            f"{path} is larger than {most >> 20} MB, so it cannot be the text file meant."
+        )
     encodings = [encoding for marks, encoding in _MARKS if raw.startswith(marks)]
     if not encodings and b"\0" in raw:
         encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8", "cp1252"):
+    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
@@ -43,7 +52,11 @@ def printable(text: object) -> str:
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    text = read_text(path)
+    text = read_text(path, _MOST_BYTES // 4)
+    if _DEEP_KEY.search(text):  # on which tomllib's memory grows as the square
+        raise ValueError(
+            f"{path} has a key of very many dots, so it is nested too deeply to be a config."
+        )
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -85,6 +98,20 @@ class Options(pydantic.BaseModel):
             raise ValueError(f"{source}: {' '.join(problems.values())}") from None
 
     @classmethod
+    def as_meant(cls, table: Mapping[str, Any]) -> dict[str, Any]:
+        """A table that a person typed, with harmless quotes and capitals forgiven."""
+        result = dict(table)
+        for key, value in table.items():
+            kind = plain_type(field.annotation) if (field := cls.model_fields.get(key)) else None
+            if isinstance(value, str) and kind in (int, float, bool):
+                with contextlib.suppress(ValueError):
+                    result[key] = pydantic.TypeAdapter(kind).validate_python(value.strip())
+            elif isinstance(value, str) and typing.get_origin(kind) is typing.Literal:
+                word = value.strip().lower().replace("_", "-")
+                result[key] = word if word in typing.get_args(kind) else value
+        return result
+
+    @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> str:
         message = problem["msg"].removeprefix("Value error, ").rstrip(".")
         if not problem["loc"]:
@@ -93,10 +120,19 @@ class Options(pydantic.BaseModel):
         if problem["type"] == "missing":
             return f"{key} is missing."
         if problem["type"] != "extra_forbidden":
-            return f"{key} is {problem['input']!r}, but {message.replace('Input ', 'it ', 1)}."
+            return (
+                f"{key} is {reprlib.repr(problem['input'])}, but "
+                f"{message.replace('Input ', 'it ', 1)}."
+            )
         if close := difflib.get_close_matches(key.lower(), cls.model_fields, n=1):
             return f"{key!r} is not a setting. Did you mean {close[0]!r}?"
         return f"{key!r} is not a setting. The settings are {', '.join(cls.model_fields)}."
+
+
+def plain_type(annotation: Any) -> Any:
+    """Without what makes it optional or annotated."""
+    inner = () if typing.get_origin(annotation) is typing.Literal else typing.get_args(annotation)
+    return plain_type(inner[0]) if inner else annotation
 
 
 def parse_range(text: str) -> slice:

@@ -57,7 +57,7 @@ def info(scan: Path, config: Path | None, **flags: Any) -> None:
 def reconstruct(
     scan: Path, output: Path, config: Path | None, overwrite: bool, **flags: Any
 ) -> None:
-    """Reconstruct SCAN: an HDF5, NeXus, TIFF, NumPy or MATLAB file, or a folder of TIFFs.
+    """Reconstruct SCAN: a scanner's folder, or an HDF5, NeXus, TIFF, MRC, NumPy or MATLAB file.
 
     Whatever is not given is found or chosen. After an interruption, the same command goes on.
     """

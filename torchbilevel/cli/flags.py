@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import click
 
-from torchbilevel._text import Options
+from torchbilevel._text import Options, plain_type
 
 
 def flags_for(*tables: type[Options]) -> Callable[[Any], Any]:
@@ -36,7 +36,6 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def _type(annotation: Any) -> Any:
-    if typing.get_origin(annotation) is Literal:
-        return click.Choice(typing.get_args(annotation))
-    inner = typing.get_args(annotation)  # of an optional or annotated type
-    return _type(inner[0]) if inner else annotation
+    if typing.get_origin(kind := plain_type(annotation)) is Literal:
+        return click.Choice(typing.get_args(kind), case_sensitive=False)
+    return kind

@@ -27,9 +27,14 @@ class Settings(Options):
     smoothness: float = Field(
         default=1.0, gt=0, description="Multiplies the prior's weight: 2 is smoother, 0.5 sharper."
     )
-    iterations: int | None = Field(default=None, ge=1, description="How many iterations to take.")
+    iterations: int | None = Field(
+        default=None, ge=1, le=10**9, description="How many iterations to take."
+    )
     margin: int | None = Field(
-        default=None, ge=0, description="Pixels round the image that take up a wider sample."
+        default=None,
+        ge=0,
+        le=2**20,
+        description="Pixels round the image that take up a wider sample.",
     )
     weight: float | None = Field(
         default=None,

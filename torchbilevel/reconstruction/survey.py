@@ -42,6 +42,7 @@ class Request:
     other_prior: Prior | None = None  # across slices, which is taken if it is clearly better
     finds_center: bool = False
     center_is_given: bool = False
+    row_center_is_open: bool = False  # whether it may be counted from the other end
     from_counts: bool = False
     rows_are_neighbours: bool = True
     view_numbers: Sequence[int] | None = None
@@ -69,6 +70,7 @@ def survey(
 ) -> Survey:
     """Fill in whatever ``given`` leaves open."""
     kinds = calibrations.kinds(given.calibrate) if given.findings is None else set()
+    kinds -= set() if request.row_center_is_open else {"row-center"}
     found = calibrations.restored(given.findings)
     if request.rows_are_neighbours and kinds:
         found = _faults_of_frames(source, kinds, request)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchbilevel import _text
-from torchbilevel.scans import named
+from torchbilevel.scans.formats import named
 from torchbilevel.scans.frames import MAX_FRAMES
 
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -57,6 +57,18 @@ def unit_in(text: str | None) -> str | None:
     degrees = re.search(r"°|º|(?<![a-z])(deg|degs|degrees?|grad)(?![a-z])", words)
     radians = re.search(r"(?<![a-z])(rad|rads|radians?)(?![a-z])", words)
     return None if bool(degrees) == bool(radians) else "degrees" if degrees else "radians"
+
+
+def unit_of_title(title: str) -> str | None:
+    """The same, if it is meant as the angles' unit: a comment may well begin "Rad source"."""
+    words = re.findall(r"[(\[/]|°|º|[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
+    for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
+        beside = before in ("(", "[", "/", "in", "unit", "units") or named.has_role(
+            f"{before} {after}", "angles"
+        )
+        if unit_in(word) and (beside or len(words) == 1 or word not in ("rad", "rads", "grad")):
+            return unit_in(word)
+    return None
 
 
 def resolve_unit(values: np.ndarray, stated: str | None, source: str) -> str:
@@ -107,7 +119,9 @@ def read_table(path: Path) -> tuple[np.ndarray, str | None]:
     for number, cell in cells:
         if math.isnan(_value(cell)):
             raise ValueError(f"Line {number} of {path} has {cell[:40]!r} where an angle should be.")
-    return np.array([_value(cell) for _, cell in cells]), unit_in(title) or unit_in(cells[0][1])
+    return np.array([_value(cell) for _, cell in cells]), unit_of_title(title) or unit_in(
+        cells[0][1]
+    )
 
 
 def _value(cell: str) -> float:

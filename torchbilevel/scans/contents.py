@@ -37,6 +37,7 @@ class Contents:
     mirrored: frozenset[str] = frozenset()  # "slices" or "bins", if they are stored backward
     views: np.ndarray | None = None  # which frames are views, if not all
     flats: list[Flats] = field(default_factory=list)
+    white: float | None = None  # if the flat is only the level of frames that are already corrected
     exposures: np.ndarray | None = None  # of each view: its time, times any monitor of the beam
     darks: Stored | Frames | None = None
     angles: Stored | None = None

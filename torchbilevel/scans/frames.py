@@ -5,14 +5,13 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from torchbilevel import _memory
-from torchbilevel.scans.options import AXES, Kind
+from torchbilevel.scans.options import AXES
 
 MAX_FRAMES, MAX_FRAME_SIDE = 1_000_000, 100_000
 
@@ -41,10 +40,34 @@ class Stored:
     read: Callable[[tuple[slice, ...]], np.ndarray]
     unit: str | None = None
     block: tuple[int, ...] | None = None  # the shape that must be decoded to reach any element
+    key: str = ""  # its own name, with nothing of the folder's
 
     @classmethod
-    def in_memory(cls, name: str, array: np.ndarray) -> Self:
-        return cls(name, array.shape, array.dtype, array.__getitem__)
+    def in_memory(cls, name: str, array: np.ndarray, key: str = "") -> Self:
+        return cls(name, array.shape, array.dtype, array.__getitem__, key=key)
+
+    def reversed(self) -> Self:
+        """With its axes in the opposite order."""
+        shapes = {"shape": self.shape[::-1], "block": self.block and self.block[::-1]}
+        return dataclasses.replace(self, read=lambda part: self.read(part[::-1]).T, **shapes)  # type: ignore[arg-type]
+
+    def squeezed(self, least: int = 0) -> Self:
+        """Without axes of length 1, from the first on, until only so many axes are left."""
+        spare = [axis for axis, size in enumerate(self.shape) if size == 1]
+        if not (spare := spare[: max(len(self.shape) - least, 0)]):
+            return self
+        kept = [axis for axis in range(len(self.shape)) if axis not in spare]
+
+        def read(part: tuple[slice, ...]) -> np.ndarray:
+            whole = (
+                part[kept.index(a)] if a in kept else slice(None) for a in range(len(self.shape))
+            )
+            return self.read(tuple(whole)).squeeze(tuple(spare))
+
+        shape, block = (
+            tuple(sizes[a] for a in kept) for sizes in (self.shape, self.block or self.shape)
+        )
+        return dataclasses.replace(self, shape=shape, read=read, block=self.block and block)
 
     @property
     def size(self) -> int:
@@ -73,7 +96,7 @@ class Frames:
                 f"{stored.name} has shape {stored.shape}, which does not fit the axes "
                 f"{','.join(axes)}. Check --dataset and --axes."
             )
-        self.stored, self.axes = stored, tuple(axes)
+        self.stored, self.axes, self.backward = stored, tuple(axes), frozenset[str]()
         frames, *frame_shape = self._ordered(stored.shape)
         if frames > MAX_FRAMES or max(frame_shape) > MAX_FRAME_SIDE:
             raise ValueError(
@@ -103,6 +126,12 @@ class Frames:
         chosen.indices = self.indices[frames]
         return chosen
 
+    def mirrored(self, axes: frozenset[str]) -> Self:
+        """With these of "slices" and "bins" read backward."""
+        mirror = copy.copy(self)
+        mirror.backward = self.backward ^ axes
+        return mirror
+
     def transposed(self) -> Self:
         """With slices and bins swapped. A slice is then a column, which takes a whole frame."""
         swapped, other = copy.copy(self), {"slices": "bins", "bins": "slices", "views": "views"}
@@ -110,6 +139,7 @@ class Frames:
         block = tuple(least if axis == "views" else size for axis, size, least in sizes)
         swapped.stored = dataclasses.replace(self.stored, block=block)
         swapped.axes = tuple(other[axis] for axis in self.axes)
+        swapped.backward = frozenset(other[axis] for axis in self.backward)
         return swapped
 
     def read(self, rows: slice) -> np.ndarray:
@@ -120,12 +150,15 @@ class Frames:
         needed = math.prod(shape) * dtype.itemsize
         _memory.require(2 * needed, f"Reading {self.stored.name}", "Choose fewer slices or views.")
         result, done = np.empty(shape, dtype), 0
+        steps = [-1 if axis in self.backward else 1 for axis in AXES[1:]]
+        if steps[0] < 0 and (stored := range(slices)[::-1][rows][::-1]):
+            rows = slice(stored.start, stored[-1] + 1, stored.step)
         for run in _runs(self.indices):
             wanted = dict(zip(AXES, (run, rows, slice(None)), strict=True))
             part = self.stored.read(tuple(wanted[name] for name in self.axes))
             part = part.transpose([self.axes.index(name) for name in AXES if name in self.axes])
             part = part.reshape(-1, *shape[1:])
-            result[done : done + len(part)] = part
+            result[done : done + len(part)] = part[:, :: steps[0], :: steps[1]]
             done += len(part)
         return result
 
@@ -136,23 +169,3 @@ def _runs(indices: np.ndarray) -> Iterator[slice]:
     stride = int(steps.min()) if len(steps) else 1
     for run in np.split(indices, np.flatnonzero(steps != stride) + 1):
         yield slice(int(run[0]), int(run[-1]) + 1, stride)
-
-
-@dataclass
-class Contents:
-    """What a reader found. Whatever is None, the file does not say."""
-
-    format: str
-    frames: Stored
-    axes: tuple[str, ...] | None = None
-    views: np.ndarray | None = None  # which frames are views, if not all
-    flats: list[tuple[float, Stored | Frames]] = field(default_factory=list)
-    """Groups of flats, each with its place in the scan, from 0 (before) to 1 (after)."""
-    darks: Stored | Frames | None = None
-    angles: Stored | None = None
-    angle_file: Path | None = None
-    usual_angles: str | None = None  # the range that the format prescribes when it stores none
-    kind: Kind | None = None
-    lengths: dict[str, Any] = field(default_factory=dict)  # values for ScanOptions
-    arrays: Callable[[str], Stored | None] = lambda name: None
-    notes: list[str] = field(default_factory=list)

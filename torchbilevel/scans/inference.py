@@ -4,11 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from torchbilevel.scans import angles, arrays
-from torchbilevel.scans.frames import Contents, Frames, Stored
+from torchbilevel.scans import angles
+from torchbilevel.scans.contents import Contents
+from torchbilevel.scans.formats import arrays
+from torchbilevel.scans.frames import Frames, Stored
 from torchbilevel.scans.options import AXES, Kind, ScanOptions
 
 _SAMPLED_VIEWS, _SAMPLED_ROWS = 24, 8
+_NAMED_DEGREES = 0.051  # a name has an angle to one decimal at least
 
 
 class Unknown(ValueError):
@@ -40,9 +43,7 @@ def listed_angles(found: Contents, options: ScanOptions) -> tuple[np.ndarray, st
         if not stored.is_vector and not (stored.is_numeric and stored.size == 1):
             raise ValueError(f"{stored.name} is not a list of angles. Give them with --angles.")
         values, source = stored.whole().ravel().astype(np.float64), stored.name
-        stated = angles.unit_in(stored.unit) or angles.unit_in(
-            source.partition(" in ")[0].split("/")[-1]
-        )
+        stated = angles.unit_in(stored.unit) or angles.unit_of_title(stored.key.rpartition("/")[2])
     elif path is not None:
         (values, stated), source = angles.read_table(path), str(path)
         if given is None:
@@ -50,6 +51,11 @@ def listed_angles(found: Contents, options: ScanOptions) -> tuple[np.ndarray, st
     else:
         return None
     unit: str | None = options.angle_unit
+    stated = stated or (
+        found.angle_unit
+        if given is None or (path and path.suffix.lower().endswith("tlt"))
+        else None
+    )
     if unit is None:
         unit = angles.resolve_unit(values, stated, source)
         if stated is None:
@@ -68,7 +74,10 @@ def axes(found: Contents, options: ScanOptions, count: int | None) -> tuple[str,
         return tuple(options.axes.split(","))
     shape, name = found.frames.shape, found.frames.name
     if len(shape) not in (2, 3):
-        raise ValueError(f"{name} has shape {shape}, but a scan has two or three axes.")
+        raise ValueError(
+            f"{name} has shape {shape}, but a scan has two or three axes. Save one scan of it, or "
+            "name another array with --dataset."
+        )
     fitting = [axis for axis, size in enumerate(shape) if size == count]
     if found.axes is not None and (found.axes != AXES or 0 in fitting or not fitting):
         return found.axes
@@ -123,7 +132,23 @@ def view_angles(
         values = inner
     if views > 1 and np.ptp(values) == 0:
         raise ValueError(f"All angles in {source} are the same. Give the real ones with --angles.")
-    return angles.to_radians(values, unit)
+    return _as_named(found, angles.to_radians(values, unit), source)
+
+
+def _as_named(found: Contents, radians: np.ndarray, source: str) -> np.ndarray:
+    """If the frames' names hold the list's own angles in another order, the names are right."""
+    if (named := found.named_angles) is None or len(named) != len(radians):
+        return radians
+    for period in (np.inf, 360, 180):
+        listed = np.rad2deg(radians) if np.isinf(period) else np.rad2deg(radians) % period
+        if np.allclose(listed, named, atol=_NAMED_DEGREES):
+            break
+        if np.allclose(np.sort(listed), np.sort(named), atol=_NAMED_DEGREES):
+            found.notes.append(
+                f"{source} is in another order than the frames, whose names give each its angle."
+            )
+            return radians[np.argsort(listed)][np.argsort(np.argsort(named))]
+    return radians
 
 
 def reference_frames(stored: Stored | Frames, frames: Frames) -> Frames:

@@ -158,9 +158,23 @@ def _normalized(
         assert air_bins is not None
         air = corrections.air_level(raw - np.float32(dark), air_bins)
         return corrections.normalize(raw, air + dark, dark)
-    flat = corrections.drifting(flats, list(scan.flats), scan.places) if flats else np.ones(1)
+    flat = _expected_flat(scan, flats, dark) if flats else np.ones(1)
     values = corrections.normalize(raw, flat, dark)
     if air_bins:
         air = corrections.air_level(values, air_bins)
         values /= np.where(air > 0, air, np.float32("nan"))
     return values
+
+
+def _expected_flat(
+    scan: Recording, flats: list[np.ndarray], dark: np.ndarray | float
+) -> np.ndarray:
+    """What each view would have read with no sample."""
+    if set(scan.flat_exposures) == {1} and (scan.exposures == 1).all():
+        return corrections.drifting(flats, list(scan.flats), scan.places)
+    beams = [
+        (flat - dark) / np.float32(own)
+        for flat, own in zip(flats, scan.flat_exposures, strict=True)
+    ]
+    beam = corrections.drifting(beams, list(scan.flats), scan.places)
+    return dark + beam * scan.exposures[:, None].astype(np.float32)

@@ -8,7 +8,9 @@ import numpy as np
 
 from torchbilevel import _text
 from torchbilevel.scans import formats, inference, scanner
-from torchbilevel.scans.frames import Contents, Frames
+from torchbilevel.scans.contents import Contents, Request
+from torchbilevel.scans.formats import tiff
+from torchbilevel.scans.frames import Frames, Stored
 from torchbilevel.scans.options import ScanOptions
 from torchbilevel.scans.recording import Recording
 
@@ -19,11 +21,12 @@ _AIR = 1 / 25  # of the detector, at each edge
 def opened(path: Path, options: ScanOptions, resources: contextlib.ExitStack) -> Recording:
     """Only what describes the scan is read. Its files stay open as long as ``resources``."""
     given = [Path(name) for key in _REFERENCES if (name := getattr(options, key))]
-    taken = {file.resolve() for name in given for file in formats.tiff_files(name)}
-    found = formats.read(path, options.dataset, taken, resources)
+    taken = {file.resolve() for name in given for file in tiff.files(name)}
+    found = formats.read(path, Request(options, resources, taken))
 
     listed = inference.listed_angles(found, options)
     frames = Frames(found.frames, inference.axes(found, options, listed and len(listed[0])))
+    frames = frames.mirrored(found.mirrored)
     frames = frames if found.views is None else frames.select(found.views)
     views, _, bins = frames.shape
     angles = inference.view_angles(found, options, listed, views)
@@ -33,14 +36,40 @@ def opened(path: Path, options: ScanOptions, resources: contextlib.ExitStack) ->
         raise ValueError(f"--binning is {options.binning}, but there are {bins} bins.")
 
     flats, darks = _references(found, frames, options, resources)
+    exposures, flat_exposures = _exposures(found, flats, options, views)
     resolved = _resolved(found, frames.select(chosen), bool(flats), bool(darks), options, path)
+    if found.mirrored:
+        found.notes.append(
+            f"The detector is mirrored, so {' and '.join(sorted(found.mirrored))} are read "
+            "backward."
+        )
     notes = [note for note in found.notes if not _is_overruled(note, options)]
     numbers = np.arange(views)
-    places = (numbers + 0.5) / views
+    lists = angles, (numbers + 0.5) / views, numbers, exposures
     whole = Recording(
-        path, found.format, resolved, notes, frames, flats, darks, angles, places, numbers
+        path, found.format, resolved, notes, frames, flats, flat_exposures, darks, *lists
     )
     return whole.views(chosen)
+
+
+def _exposures(
+    found: Contents, flats: dict[float, Frames], options: ScanOptions, views: int
+) -> tuple[np.ndarray, list[float]]:
+    """Of each view and each group of flats. They are all 1 unless the file knows of a difference."""
+    known = {own.place: own.exposure for own in found.flats}
+    if found.exposures is None or len(found.exposures) != views or not flats:
+        return np.ones(views), [1.0] * len(flats)
+    usual = float(np.median(found.exposures))
+    given = {0.0: options.flats, 1.0: options.flats_after}
+    of_flats = [1.0 if given.get(place) else known[place] / usual for place in flats]
+    ratios = found.exposures[:, None] / usual / of_flats
+    if (ratios != 1).any():
+        span = " to ".join(dict.fromkeys(f"{ratio:.4g}" for ratio in (ratios.min(), ratios.max())))
+        found.notes.append(
+            f"By the file's times and monitor, views got {span} times the flats' beam, which is "
+            "allowed for."
+        )
+    return found.exposures / usual, of_flats
 
 
 def _references(
@@ -51,15 +80,24 @@ def _references(
         for key in _REFERENCES
         if (name := getattr(options, key)) is not None
     }
-    flats = {0.0: given["flats"]} if "flats" in given else dict(found.flats)
+    flats: dict[float, Stored | Frames] = (
+        {0.0: given["flats"]}
+        if "flats" in given
+        else {own.place: own.frames for own in found.flats}
+    )
     flats |= {1.0: given["flats_after"]} if "flats_after" in given else {}
     darks = given.get("darks", found.darks)
     if options.kind not in (None, "counts"):
         if given:
             raise ValueError(f"Flats and darks correct counts, but --kind is {options.kind}.")
         return {}, None
-    shaped = {place: inference.reference_frames(flats[place], frames) for place in sorted(flats)}
-    return shaped, inference.reference_frames(darks, frames) if darks else None
+
+    def shaped(stack: Stored | Frames) -> Frames:
+        return inference.reference_frames(stack, frames).mirrored(found.mirrored)
+
+    return {place: shaped(flats[place]) for place in sorted(flats)}, shaped(
+        darks
+    ) if darks else None
 
 
 def _resolved(
@@ -71,7 +109,11 @@ def _resolved(
     path: Path,
 ) -> ScanOptions:
     notes = found.notes
-    kind = options.kind or ("counts" if has_flats or has_darks else inference.kind(frames, notes))
+    kind = (
+        options.kind
+        or found.kind
+        or ("counts" if has_flats or has_darks else inference.kind(frames, notes))
+    )
     filled: dict[str, Any] = {"kind": kind, "axes": ",".join(frames.axes)}
     if kind == "counts" and not has_flats:
         filled["air_bins"] = options.air_bins or max(1, int(_AIR * frames.shape[2]))
@@ -79,7 +121,7 @@ def _resolved(
             f"There are no flats, so the outer {filled['air_bins']} bins of each view are taken as "
             "open beam (--flats, --air-bins)."
         )
-    if kind == "counts" and not has_darks:
+    if kind == "counts" and not has_darks and (found.white is None or options.flats):
         notes.append("There are no darks, so they are taken as zero (--darks).")
     if kind == "line-integrals" and options.paganin:
         raise ValueError("--paganin filters intensities, but the scan holds line integrals.")
@@ -90,6 +132,8 @@ def _resolved(
 def _is_overruled(note: str, options: ScanOptions) -> bool:
     """Whether a reader's note is about something that the user gave instead."""
     flags = [
-        f"--{key.replace('_', '-')}" for key in (*_REFERENCES, "angles") if getattr(options, key)
+        f"--{key.replace('_', '-')}"
+        for key in (*_REFERENCES, "angles", "source_to_axis", "bin_size")
+        if getattr(options, key)
     ]
     return note.endswith(tuple(end for flag in flags for end in (f"({flag}).", f"{flag}.")))

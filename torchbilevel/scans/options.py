@@ -38,7 +38,9 @@ class ScanOptions(Options):
         default=None, description="Dark fields: a file, folder, pattern or dataset."
     )
     dataset: str | None = Field(
-        default=None, description="The frames' name in an HDF5, .npz or .mat file."
+        default=None,
+        description="Which frames to take: an array of the file, an OME series, or the start "
+        "of the names of a scanner's TIFFs.",
     )
     axes: Annotated[str, AfterValidator(_checked_axes)] | None = Field(
         default=None, description="The stored order, such as slices,views,bins or bins,views."
@@ -51,7 +53,7 @@ class ScanOptions(Options):
     )
 
     bin_size: float | None = Field(
-        default=None, gt=0, description="The detector's pitch, in the unit."
+        default=None, ge=1e-12, le=1e9, description="The detector's pitch, in the unit."
     )
     unit: Literal["pixel", "nm", "um", "mm", "cm", "m"] | None = Field(
         default=None, description="The unit of all lengths. Slices hold attenuation per unit."
@@ -95,4 +97,11 @@ class ScanOptions(Options):
     def _both_distances(self) -> Self:
         if (self.source_to_axis is None) != (self.source_to_detector is None):
             raise ValueError("A fan or cone beam needs both source_to_axis and source_to_detector")
+        return self
+
+    @model_validator(mode="after")
+    def _storable(self) -> Self:
+        """A TIFF keeps a pixel's size as a ratio of whole numbers, in nanometres at the finest."""
+        if self.bin_size and self.bin_size * METRES.get(self.unit or "mm", 1e-9) < 1e-18:
+            raise ValueError(f"bin_size is {self.bin_size:g} {self.unit}, far below any real pixel")
         return self

@@ -30,10 +30,12 @@ class Recording:
     notes: list[str]
     frames: Frames
     flats: dict[float, Frames]  # by their place
+    flat_exposures: list[float]
     darks: Frames | None
     angles: np.ndarray
     places: np.ndarray  # of the views
     numbers: np.ndarray  # of the views, before any were chosen
+    exposures: np.ndarray  # of the views, in the same unit as the flats'
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -49,7 +51,10 @@ class Recording:
         return dataclasses.replace(self, **changes)
 
     def views(self, chosen: Any) -> Self:
-        lists = {name: getattr(self, name)[chosen] for name in ("angles", "places", "numbers")}
+        lists = {
+            name: getattr(self, name)[chosen]
+            for name in ("angles", "places", "numbers", "exposures")
+        }
         return self.replace(frames=self.frames.select(chosen), **lists)
 
     def transposed(self) -> Self:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from torchbilevel.scans.frames import Contents
-from torchbilevel.scans.options import METRES, ScanOptions
+from torchbilevel.scans import units
+from torchbilevel.scans.contents import Contents
+from torchbilevel.scans.options import ScanOptions
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _LENGTHS = ("bin_size", *_DISTANCES)
@@ -13,13 +14,15 @@ def resolved(found: Contents, options: ScanOptions, shape: tuple[int, int, int])
     """Values for ``ScanOptions``. A note is added for each that was assumed or left unused."""
     given = options.model_dump(include={*_LENGTHS, "unit", "beam", "row_center"}, exclude_none=True)
     stored = _in_unit(found.lengths, options.unit)
-    values: dict[str, Any] = {"bin_size": 1.0, "unit": "mm" if options.bin_size else "pixel"} | stored | given
+    values: dict[str, Any] = (
+        {"bin_size": 1.0, "unit": "mm" if options.bin_size else "pixel"} | stored | given
+    )
     if "bin_size" not in stored | given and (values["unit"] != "pixel" or options.source_to_axis):
         raise ValueError("--unit and the distances of a fan or cone beam need --bin-size as well.")
     if options.bin_size and not options.unit:
         found.notes.append(f"Lengths are taken to be in {values['unit']} (--unit).")
     if used := [f"{key} = {stored[key]:g}" for key in _LENGTHS if key in stored.keys() - given]:
-        found.notes.append(f"The file gives {', '.join(used)}, in {values['unit']} (--bin-size).")
+        found.notes.append(f"The file gives {', '.join(used)}, in {values['unit']}.")
 
     has_distances = "source_to_axis" in values
     beam = values.setdefault("beam", "fan" if has_distances else "parallel")
@@ -44,6 +47,11 @@ def resolved(found: Contents, options: ScanOptions, shape: tuple[int, int, int])
             "Each row is taken as a fan beam of its own. If the source is a point, the outer "
             f"rows' rays cross {climb:.0f} slices: give --beam cone."
         )
+    if beam == "cone" and "row_center" in stored.keys() - given:
+        found.notes.append(
+            f"The file puts the source level with row {stored['row_center']:g}, counted from one "
+            "end or the other (--row-center)."
+        )
     return values if beam == "cone" else values | {"row_center": None}
 
 
@@ -53,8 +61,9 @@ def _in_unit(lengths: dict[str, Any], unit: str | None) -> dict[str, Any]:
         return lengths
     if unit == "pixel":
         return {}
-    factor = METRES[lengths["unit"]] / METRES[unit]
-    return lengths | {k: float(f"{lengths[k] * factor:.12g}") for k in _LENGTHS if k in lengths}
+    return lengths | {
+        k: units.converted(lengths[k], lengths["unit"], unit) for k in _LENGTHS if k in lengths
+    }
 
 
 def _climb(values: dict[str, Any], shape: tuple[int, int, int]) -> float:

@@ -38,4 +38,10 @@ def tidy(value: float) -> float:
 def seconds(spelling: str | None) -> float:
     """In one of this unit of time. With none given, it is the second."""
     word = (spelling or "s").strip().lower()
-    return 1e-3 if word.startswith(("ms", "milli")) else 1e-6 if word[:2] in ("us", "µs", "μs") else 1.0
+    return (
+        1e-3
+        if word.startswith(("ms", "milli"))
+        else 1e-6
+        if word[:2] in ("us", "µs", "μs")
+        else 1.0
+    )

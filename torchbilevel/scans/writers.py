@@ -9,12 +9,17 @@ import numpy as np
 import tifffile
 
 from torchbilevel import _files
+from torchbilevel.scans import units
 from torchbilevel.scans.options import METRES
+
+_FINEST = 1e-7  # a TIFF keeps one over the size of a pixel in 32 bits
 
 
 def write_slice(path: Path, image: np.ndarray, pixel_size: float, unit: str) -> None:
     # Through memory, because NumPy's own writing hides why a write failed.
     content = io.BytesIO()
+    if pixel_size < _FINEST and unit in METRES:
+        pixel_size, unit = units.converted(pixel_size, unit, "nm"), "nm"
     resolution = (1 / pixel_size, 1 / pixel_size)
     tifffile.imwrite(content, image, imagej=True, resolution=resolution, metadata={"unit": unit})
     _files.write_bytes(path, content.getbuffer())
@@ -58,4 +63,4 @@ def _describe(volume: h5py.Dataset, rows: Sequence[int], voxel: Sequence[float],
     volume.file["detector_rows"] = np.asarray(rows)
     volume.attrs.update(voxel_size=voxel, unit=unit)
     if unit in METRES:  # as Fiji's plugin reads
-        volume.attrs["element_size_um"] = np.multiply(voxel, round(METRES[unit] * 1e6, 3))
+        volume.attrs["element_size_um"] = [units.converted(size, unit, "um") for size in voxel]

@@ -13,6 +13,8 @@ from torchbilevel.scans.options import Range, ScanOptions
 
 FORMAT_VERSION = 2
 PATH_KEYS = ("angles", "flats", "flats_after", "darks")
+_SCANNER_KEYS = {"bin_size", "unit", "beam", "source_to_axis", "source_to_detector"}
+"""A file may give them, although a run of format 1 did without."""
 MACHINE_KEYS = ("memory", "device")
 """They are not recorded: all that they can change of a result is ``slab``, which is."""
 
@@ -34,7 +36,10 @@ class JobOptions(_text.Options):
         description="Which images are allowed. Default: non-negative, unless the object is not.",
     )
     size: int | None = Field(
-        default=None, ge=1, description="A slice's side in pixels. Default: the detector's width."
+        default=None,
+        ge=1,
+        le=2**20,
+        description="A slice's side in pixels. Default: the detector's width.",
     )
     slab: int | None = Field(
         default=None,
@@ -85,7 +90,7 @@ class Record(_text.Options):
 
 
 def load(path: Path) -> tuple[Config, Record | None]:
-    table = _text.read_toml(path)
+    table = Config.as_meant(_text.read_toml(path))
     _text.checked_version(table, FORMAT_VERSION, path)
     record = table.pop("record", None)
     record = None if record is None else Record.checked(record, f"[record] in {path}")
@@ -153,6 +158,11 @@ def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
         "hdf5",
         "format_version",
         *["air_bins"] * (wanted.format_version == 1),
+        *(
+            _SCANNER_KEYS - wanted.given.keys()
+            if stored.format_version == 1 and stored.unit == "pixel"
+            else ()
+        ),
     }:
         new, old = getattr(wanted, key), getattr(stored, key)
         if new != old and not (new is None and key in record.chosen):

@@ -52,6 +52,8 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
             folder.slices.mkdir(exist_ok=True)
         config, record, missing = team.gather(begun)[0]
         rows = plan.rows(scan, config)
+        recorded = config.scan_options.model_dump(exclude=set(PATH_KEYS))
+        scan = scan.replace(options=scan.options.model_copy(update=recorded))
         scan = plan.oriented(_as_meant(scan, config)[0], config)
         own = [row for slab in team.share(by_slab(missing, scan, config)) for row in slab]
 
@@ -75,12 +77,13 @@ def _may_lie_across(scan: Recording) -> bool:
 
 
 def _as_meant(scan: Recording, config: Config) -> tuple[Recording, Config]:
-    """In format 1, ``air_bins`` served only in the place of flats."""
-    if (
-        config.format_version > 1
-        or not config.air_bins
-        or (config.kind == "counts" and not scan.flats)
-    ):
+    """In format 1, exposures were not read, and ``air_bins`` served only in the place of flats."""
+    if config.format_version > 1:
+        return scan, config
+    if (scan.exposures != 1).any() or set(scan.flat_exposures) - {1}:
+        warnings.warn("Settings of format 1 leave the file's exposures unused.", stacklevel=2)
+        scan = scan.replace(exposures=scan.exposures**0, flat_exposures=[1.0] * len(scan.flats))
+    if not config.air_bins or (config.kind == "counts" and not scan.flats):
         return scan, config
     warnings.warn(
         "Settings of format 1 use air_bins only where counts have no flats.", stacklevel=2

@@ -91,6 +91,7 @@ def resolve(
         other_prior=None if config.prior else TotalVariation(ndim=3),
         finds_center=config.center is None,
         center_is_given=config.center is not None,
+        row_center_is_open="row_center" not in config.given,
         from_counts=scan.options.kind != "line-integrals" and not scan.options.paganin,
         view_numbers=scan.numbers.tolist(),
         overruled=_overruled(config),

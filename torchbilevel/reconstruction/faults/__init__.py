@@ -13,11 +13,12 @@ from torchbilevel.reconstruction.faults.levels import Levels
 from torchbilevel.reconstruction.faults.negative import Negative
 from torchbilevel.reconstruction.faults.orientation import Orientation
 from torchbilevel.reconstruction.faults.photons import Photons
+from torchbilevel.reconstruction.faults.row_center import RowCenter
 from torchbilevel.reconstruction.faults.row_shifts import RowShifts
 from torchbilevel.reconstruction.faults.shifts import Shifts
 from torchbilevel.reconstruction.faults.stripes import Stripes
 
-OF_FRAMES: tuple[type[FrameFault], ...] = (Orientation, RowShifts, Lean)
+OF_FRAMES: tuple[type[FrameFault], ...] = (Orientation, RowCenter, RowShifts, Lean)
 OF_SLICES: tuple[type[SliceFault], ...] = (
     BadViews,
     Levels,

@@ -1,6 +1,6 @@
 """The readers, one file for each format.
 
-A reader has ``SUFFIXES`` and ``read(path, request)``, which returns ``Contents``. A new one is a new
+A reader has ``SUFFIXES`` and ``read(path, request)``, which returns ``Contents``. A new one is a
 file, and a line in one of these lists.
 """
 
@@ -11,7 +11,19 @@ from typing import Any
 import h5py
 
 from torchbilevel.scans.contents import Contents, Request
-from torchbilevel.scans.formats import arrays, hdf5, matlab, mrc, named, nikon, phoenix, skyscan, tiff, tiff_folder, zeiss
+from torchbilevel.scans.formats import (
+    arrays,
+    hdf5,
+    matlab,
+    mrc,
+    named,
+    nikon,
+    phoenix,
+    skyscan,
+    tiff,
+    tiff_folder,
+    zeiss,
+)
 from torchbilevel.scans.frames import Stored
 from torchbilevel.scans.options import ScanOptions
 
@@ -48,7 +60,10 @@ def _read_folder(folder: Path, request: Request) -> Contents:
     own = [p for p in files if (reader := _reader_for(p)) in SCANNERS and reader.recognises(p)]
     if own:
         found = read(own[0], request)
-        found.unused([named.listing(p.name for p in own[1:])] * (len(own) > 1), "To take one of those, give it as the scan.")
+        found.unused(
+            [named.listing(p.name for p in own[1:])] * (len(own) > 1),
+            "To take one of those, give it as the scan.",
+        )
         return found
     if series := tiff_folder.read(folder, request):
         return series

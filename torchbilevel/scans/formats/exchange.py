@@ -42,17 +42,26 @@ def read(tree: Tree, dataset: str | None) -> Contents | None:
 def _planned_angles(tree: Tree, found: Contents, name: str, count: int) -> None:
     """From the stage's start and step. The detector's own counter shows which frames it dropped."""
     found.angles, rotation = None, f"{_ACQUISITION}/rotation"
-    start, step = (tree.number(f"{rotation}/rotation_{k}", f"{rotation}/{k}") for k in ("start", "step"))
+    start, step = (
+        tree.number(f"{rotation}/rotation_{k}", f"{rotation}/{k}") for k in ("start", "step")
+    )
     planned = tree.number(f"{rotation}/num_angles")
     if start is None or not step:
         return
-    numbers, homes = tree.vector("/defaults/NDArrayUniqueId"), tree.texts("/defaults/HDF5FrameLocation")
-    own = numbers[np.array(homes) == name] if numbers is not None and len(homes) == len(numbers) else ()
+    numbers, homes = (
+        tree.vector("/defaults/NDArrayUniqueId"),
+        tree.texts("/defaults/HDF5FrameLocation"),
+    )
+    own = (
+        numbers[np.array(homes) == name]
+        if numbers is not None and len(homes) == len(numbers)
+        else ()
+    )
     if len(own) != count and planned not in (None, count):
         found.usual_angles = None
         found.notes.append(f"{rotation} plans {planned:g} views, but there are {count} (--angles).")
         return
-    steps = np.subtract(own, own[0]) if len(own) == count > 0 else np.arange(count)
+    steps = own - np.min(own) if len(own) == count > 0 else np.arange(count)
     found.take_degrees(start + step * steps, rotation)
 
 
@@ -61,7 +70,13 @@ def _references(tree: Tree, found: Contents, group: str) -> None:
         """With none taken, some software still writes one blank frame."""
         if (stack := tree.get(f"{group}/{name}")) is None or not stack.size:
             return None
-        if "white" in name and len(stack.shape) == 3 and stack.shape[0] == 1 and stack.is_numeric and not Frames(stack).read(slice(None, None, 1 + stack.shape[1] // 16)).any():
+        if (
+            "white" in name
+            and len(stack.shape) == 3
+            and stack.shape[0] == 1
+            and stack.is_numeric
+            and not Frames(stack).read(slice(None, None, 1 + stack.shape[1] // 16)).any()
+        ):
             found.unused([f"{group}/{name}"], "It is one blank frame (--flats).")
             return None
         return stack
@@ -86,7 +101,9 @@ def _placed(tree: Tree, found: Contents, group: str, stack: Stored) -> list[Flat
         return [Flats(0.0, stack)]
     frames, at = Frames(stack, axes), tree.vector(f"{group}/theta_white")
     count, angles = frames.shape[0], found.angles
-    mode = tree.text(f"{_ACQUISITION}/flat_fields/flat_field_mode", f"{_ACQUISITION}/flat_fields/mode")
+    mode = tree.text(
+        f"{_ACQUISITION}/flat_fields/flat_field_mode", f"{_ACQUISITION}/flat_fields/mode"
+    )
     if at is not None and len(at) == count and np.ptp(at) > 0 and angles and angles.is_vector:
         theta = angles.whole().ravel()
         nearest = np.array([np.abs(theta - one).argmin() for one in at])
@@ -106,7 +123,9 @@ def _exposures(tree: Tree, found: Contents, count: int) -> None:
         return
     if tree.text(f"{_ACQUISITION}/flat_fields/different_flat_exposure") in _NO:
         return  # the field then holds whatever was last typed in
-    view, white = (t * units.seconds(tree.arrays[n].unit) for t, n in ((times[0], own), (times[1], flat)))
+    view, white = (
+        t * units.seconds(tree.arrays[n].unit) for t, n in ((times[0], own), (times[1], flat))
+    )
     found.exposures = np.full(count, view)
     found.flats = [flats._replace(exposure=white) for flats in found.flats]
 
@@ -127,7 +146,11 @@ def _lengths(tree: Tree, found: Contents) -> None:
     tall = tree.length(f"{detector}/actual_pixel_size_y", usual="m")
     if tall and tall != tree.length(*actual, usual="m"):
         found.unused([f"{detector}/actual_pixel_size_y"], "Pixels are taken as square.")
-    distances = [f"{_INSTRUMENT}/source/distance", "/measurement/sample/geometry/distance", "/measurement/sample/detector_distance"]
+    distances = [
+        f"{_INSTRUMENT}/source/distance",
+        "/measurement/sample/geometry/distance",
+        "/measurement/sample/detector_distance",
+    ]
     found.unused(tree.present(*distances), "The beam is taken as parallel (--source-to-axis).")
     shifts = [f"/exchange/data_shift_{axis}" for axis in "xy"]
     found.unused(tree.present(*shifts), "The views' shifts are found from the data.")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from torchbilevel import _memory
@@ -16,27 +17,33 @@ from torchbilevel.scans.frames import Stored, reading
 
 SUFFIXES = (".mat",)
 _LONGEST_TEXT = 1000
-
-
-def read(path: Path, request: Request) -> Contents:
-    import h5py
-
-    arrays, texts = _in_hdf5(path, request) if h5py.is_hdf5(path) else _classic(path)
-    dataset = request.options.dataset and request.options.dataset.replace(".", "/").lstrip("/")
-    found = named.contents(path, "MATLAB", arrays, dataset, explained=_HELTOMO)
-    found.arrays = lambda name: arrays.get(name.replace(".", "/").lstrip("/"))
-    struct = next(name for name, array in arrays.items() if array is found.frames).rpartition("/")[0]
-    numbers = {name: float(array.whole()) for name, array in arrays.items() if not array.shape and array.is_numeric}
-    fields = {name.rpartition("/")[2]: value for name, value in (numbers | texts).items() if name.startswith(struct)}
-    if all(isinstance(fields.get(key), float) for key in _HELTOMO[:2]):
-        _heltomo(found, fields)
-    return found
-
-
 _HELTOMO = (
     *("distanceSourceOrigin", "distanceSourceDetector", "geometricMagnification"),
     *("pixelSize", "pixelSizePost", "effectivePixelSize", "effectivePixelSizePost"),
 )
+
+
+def read(path: Path, request: Request) -> Contents:
+    arrays, texts = _in_hdf5(path, request) if h5py.is_hdf5(path) else _classic(path)
+    dataset = request.options.dataset and request.options.dataset.replace(".", "/").lstrip("/")
+    found = named.contents(path, "MATLAB", arrays, dataset, explained=_HELTOMO)
+    found.arrays = lambda name: arrays.get(name.replace(".", "/").lstrip("/"))
+    struct = next(name for name, array in arrays.items() if array is found.frames).rpartition("/")[
+        0
+    ]
+    numbers = {
+        name: float(array.whole())
+        for name, array in arrays.items()
+        if not array.shape and array.is_numeric
+    }
+    fields = {
+        name.rpartition("/")[2]: value
+        for name, value in (numbers | texts).items()
+        if name.startswith(struct)
+    }
+    if all(isinstance(fields.get(key), float) for key in _HELTOMO[:2]):
+        _heltomo(found, fields)
+    return found
 
 
 def _heltomo(found: Contents, fields: dict[str, Any]) -> None:
@@ -46,7 +53,10 @@ def _heltomo(found: Contents, fields: dict[str, Any]) -> None:
         return
     shape = found.frames.shape
     found.lengths = units.bin_size(size) | {"beam": "cone" if len(shape) == 3 else "fan"}
-    found.lengths |= {"source_to_axis": fields[_HELTOMO[0]], "source_to_detector": fields[_HELTOMO[1]]}
+    found.lengths |= {
+        "source_to_axis": fields[_HELTOMO[0]],
+        "source_to_detector": fields[_HELTOMO[1]],
+    }
     if len(shape) == 3 and shape[1] == fields.get("numberImages"):
         found.axes = ("bins", "views", "slices")  # as ASTRA takes them in MATLAB
 
@@ -62,7 +72,11 @@ def _classic(path: Path) -> tuple[dict[str, Stored], dict[str, Any]]:
         values = dict(_fields(scipy.io.loadmat(path, simplify_cells=True), ""))
     texts = {name: value for name, value in values.items() if isinstance(value, str)}
     numbers = {name: np.asarray(value) for name, value in values.items() if name not in texts}
-    return {n: Stored.in_memory(f"{n} in {path}", a, n) for n, a in numbers.items() if a.dtype.kind in "iufc"}, texts
+    return {
+        n: Stored.in_memory(f"{n} in {path}", a, n)
+        for n, a in numbers.items()
+        if a.dtype.kind in "iufc"
+    }, texts
 
 
 def _fields(value: Any, name: str) -> Iterator[tuple[str, Any]]:

@@ -28,15 +28,23 @@ def read(path: Path, request: Request) -> Contents:
         # Old microscopes leave out the format's own mark, and only "permissive" takes that.
         with mrcfile.open(path, permissive=True, header_only=True) as opened:
             header, dtype = opened.header, mrcfile.utils.data_dtype_from_header(opened.header)
-            shape, start = (int(header.nz), int(header.ny), int(header.nx)), _HEADER_BYTES + int(header.nsymbt)
+            shape, start = (
+                (int(header.nz), int(header.ny), int(header.nx)),
+                _HEADER_BYTES + int(header.nsymbt),
+            )
             if min(shape) < 1 or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
                 raise ValueError(f"it claims {shape} values in {path.stat().st_size:,} bytes")
             tilts, metres = _extended(opened, raw, shape[0])
     stamp, flags = np.frombuffer(raw, header.nx.dtype, 2, _IMOD_PLACE)
     if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
         dtype = np.dtype(np.uint8)
-    if (order := (int(header.mapc), int(header.mapr), int(header.maps))) not in ((1, 2, 3), (0, 0, 0)) and not request.options.axes:
-        raise ValueError(f"{path} has its axes in the order {order}. Say what they are with --axes.")
+    if (order := (int(header.mapc), int(header.mapr), int(header.maps))) not in (
+        (1, 2, 3),
+        (0, 0, 0),
+    ) and not request.options.axes:
+        raise ValueError(
+            f"{path} has its axes in the order {order}. Say what they are with --axes."
+        )
 
     def part(selection: tuple[slice, ...]) -> np.ndarray:
         with reading(path):  # mapped anew each time, so that pages once read are let go
@@ -46,7 +54,9 @@ def read(path: Path, request: Request) -> Contents:
     angstroms = float(str(header.cella.x)) / (int(header.mx) or math.inf)
     # A cell of one ångström for each pixel is what programs write when they know no better.
     size = units.length(angstroms, "angstrom") if angstroms != 1 else None
-    found.lengths = units.bin_size(size or units.length(metres and float(f"{metres * 1e9:.6g}"), "nm"))
+    found.lengths = units.bin_size(
+        size or units.length(metres and float(f"{metres * 1e9:.6g}"), "nm")
+    )
     if lists := _angle_files(path):
         found.angle_file = lists[0]
         found.unused([other.name for other in lists[1:]], "One list serves (--angles).")
@@ -57,14 +67,17 @@ def read(path: Path, request: Request) -> Contents:
 
 def _check_extent(raw: bytes, path: Path) -> None:
     """The library would allocate whatever the extended header claims, in either byte order."""
-    claims = [int.from_bytes(raw[92:96], order) for order in ("little", "big")]  # type: ignore[arg-type]
+    claims = [int.from_bytes(raw[92:96], order) for order in ("little", "big")]
     if len(raw) < _HEADER_BYTES or claims[raw[212] == 0x11] > path.stat().st_size:
         raise ValueError("its header is larger than the file")
 
 
 def _extended(opened: Any, raw: bytes, count: int) -> tuple[np.ndarray | None, float | None]:
     """Each frame's tilt in degrees and the pixel in metres, from FEI's headers or SerialEM's."""
-    header, content = opened.header, b"" if opened.extended_header is None else opened.extended_header.tobytes()
+    header, content = (
+        opened.header,
+        b"" if opened.extended_header is None else opened.extended_header.tobytes(),
+    )
     if bytes(header.exttyp) in (b"FEI1", b"FEI2"):
         if (table := opened.indexed_extended_header) is None:
             return None, None
@@ -84,5 +97,9 @@ def _angle_files(path: Path) -> list[Path]:
     aligned = path.suffix.lower() == ".ali" or path.stem.lower().endswith("_ali")
     beside = {other.name.casefold(): other for other in path.parent.iterdir()}
     stems = dict.fromkeys((path.stem, path.name, path.stem.removesuffix("_ali")))
-    names = (f"{stem}{end}".casefold() for end in (".rawtlt", ".tlt")[:: -1 if aligned else 1] for stem in stems)
+    names = (
+        f"{stem}{end}".casefold()
+        for end in (".rawtlt", ".tlt")[:: -1 if aligned else 1]
+        for stem in stems
+    )
     return [beside[name] for name in names if name in beside]

@@ -1,11 +1,12 @@
 """Telling frames, flats, darks and angles apart by their names."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from torchbilevel.scans.frames import Contents, Stored
+from torchbilevel.scans.contents import Contents, Flats
+from torchbilevel.scans.frames import Stored
 
 _ROLES = {
     "darks": r"darks?|dark(field|frame|current|end|hst)s?|dk|di|dc|df",
@@ -13,6 +14,11 @@ _ROLES = {
     "angles": r"angles?|thetas?|rotation|rot|omega|phi",
     "frames": r"data|sino|sinos|sinograms?|proj|projs|projections?|tomo|frames|images",
     "after": r"after|post|end|final",
+    "lengths": (
+        r"s[ido]d|dso|dsd|f[od]d|odd|d[uv]|distances?|dist|pitch|pixel|pixelsize|voxel|"
+        r"magnification"
+    ),
+    "center": r"cent(er|re)|cor",
 }
 
 
@@ -29,13 +35,20 @@ def listing(names: Iterable[object]) -> str:
 
 
 def contents(
-    path: object, format: str, arrays: Mapping[str, Stored], dataset: str | None
+    path: object,
+    format: str,
+    arrays: Mapping[str, Stored],
+    dataset: str | None,
+    explained: Collection[str] = (),
 ) -> Contents:
-    """Read any file of named arrays. Each choice is made only if it is the only one."""
+    """Read any file of named arrays. Each choice is made only if it is the only one.
+
+    ``explained`` are names of numbers that the caller knows the meaning of.
+    """
     images = {
         name: array
         for name, array in arrays.items()
-        if array.is_numeric and len(array.shape) in (2, 3) and sum(n > 1 for n in array.shape) > 1
+        if array.is_numeric and len(array.shape) >= 2 and sum(n > 1 for n in array.shape) > 1
     }
     notes = []
     if dataset is None:
@@ -70,11 +83,28 @@ def contents(
         return arrays[names[0]] if len(names) == 1 else None
 
     groups = ((0.0, only("flats", "flats")), (1.0, only("flats", "flats-after")))
-    found.flats = [(place, flats) for place, flats in groups if flats is not None]
+    found.flats = [Flats(place, flats) for place, flats in groups if flats is not None]
     found.darks = only("darks", "darks")
     if name := angle_array(arrays, found.frames.shape):
         found.angles = arrays[name]
         notes.append(f"The angles are taken from {name} (--angles).")
+    reasons = {
+        "lengths": (
+            "If they describe a pixel, or a fan or cone beam, give --bin-size, --beam and the "
+            "distances (--source-to-axis)."
+        ),
+        "center": "The centre is found from the data (--center).",
+    }
+    for role, reason in reasons.items():
+        names = [
+            n
+            for n, a in arrays.items()
+            if a.size == 1
+            and a.is_numeric
+            and has_role(_leaf(n), role)
+            and _leaf(n) not in explained
+        ]
+        found.unused([f"{name} = {arrays[name].whole().item():.6g}" for name in names[:8]], reason)
     return found
 
 

@@ -27,7 +27,9 @@ def read(tree: Tree, dataset: str | None) -> Contents | None:
     views, flats = np.flatnonzero(keys == _VIEW), np.flatnonzero(keys == _FLAT)
     found = Contents("NeXus", stored, frames.axes, views=views)
     if others := int((~np.isin(keys, (_VIEW, _FLAT, _DARK))).sum()):
-        found.notes.append(f"Frames that are marked as invalid or for alignment are left out: {others}.")
+        found.notes.append(
+            f"Frames that are marked as invalid or for alignment are left out: {others}."
+        )
 
     exposures = _exposures(tree, found, detector, entry, keys)
     places, found.exposures = np.searchsorted(views, flats) / len(views), exposures[views]
@@ -45,7 +47,10 @@ def read(tree: Tree, dataset: str | None) -> Contents | None:
     found.mirrored = _mirrored(tree, found, detector, entry)
     _lengths(tree, found, detector, entry, frames.shape)
     _translations(tree, found, entry, frames.shape)
-    centers = [f"{detector}/{key}" for key in ("x_rotation_axis_pixel_position", "estimated_cor_from_motor")]
+    centers = [
+        f"{detector}/{key}"
+        for key in ("x_rotation_axis_pixel_position", "estimated_cor_from_motor")
+    ]
     found.unused(tree.present(*centers), "The centre is found from the data (--center).")
     return found
 
@@ -84,24 +89,37 @@ def _keys(tree: Tree, detector: str, count: int) -> np.ndarray:
     return keys
 
 
-def _exposures(tree: Tree, found: Contents, detector: str, entry: str, keys: np.ndarray) -> np.ndarray:
+def _exposures(
+    tree: Tree, found: Contents, detector: str, entry: str, keys: np.ndarray
+) -> np.ndarray:
     """Each frame's time and monitor. A monitor that counts has the time in it already."""
     lit, factors = np.isin(keys, (_VIEW, _FLAT)), []
     for name in tree.present(f"{entry}/control/data", f"{detector}/count_time"):
         values = tree.vector(name)
         if values is not None and len(values) == 1:
             continue
-        if values is None or len(values) != len(keys) or not (values[lit] > 0).all() or not np.isfinite(values[lit]).all():
+        if (
+            values is None
+            or len(values) != len(keys)
+            or not (values[lit] > 0).all()
+            or not np.isfinite(values[lit]).all()
+        ):
             found.unused([name], "It is not a positive number for each view and flat.")
             continue
         factors.append(values)
-        if name.endswith("/data") and np.ptp(values[lit]) and "count" in (tree.arrays[name].unit or ""):
+        if (
+            name.endswith("/data")
+            and np.ptp(values[lit])
+            and "count" in (tree.arrays[name].unit or "")
+        ):
             break
     return np.prod([np.ones(len(keys)), *factors], 0)
 
 
 def _mirrored(tree: Tree, found: Contents, detector: str, entry: str) -> frozenset[str]:
-    old = (tree.attribute(entry, "version") or "2") < "2" and not tree.attribute(entry, "NeXus_Coordinate_System")
+    old = (tree.attribute(entry, "version") or "2") < "2" and not tree.attribute(
+        entry, "NeXus_Coordinate_System"
+    )
     mirrored, turned = set[str](), False
     for name in [name for name in tree.arrays if name.startswith(f"{detector}/transformations/")]:
         if tree.attribute(name, "transformation_type") != "rotation":
@@ -118,16 +136,22 @@ def _mirrored(tree: Tree, found: Contents, detector: str, entry: str) -> frozens
     return frozenset(mirrored)
 
 
-def _lengths(tree: Tree, found: Contents, detector: str, entry: str, shape: tuple[int, ...]) -> None:
+def _lengths(
+    tree: Tree, found: Contents, detector: str, entry: str, shape: tuple[int, ...]
+) -> None:
     pitch, size = (tree.length(f"{group}/x_pixel_size") for group in (detector, f"{entry}/sample"))
     if not (stated := size or pitch):
-        found.unused(tree.present(f"{detector}/x_pixel_size"), "It is no length with a unit (--bin-size).")
+        found.unused(
+            tree.present(f"{detector}/x_pixel_size"), "It is no length with a unit (--bin-size)."
+        )
         return
     found.lengths, unit = units.bin_size(stated), stated[1]
     if tree.length(f"{detector}/y_pixel_size") not in (None, pitch):
         found.unused([f"{detector}/y_pixel_size"], "Pixels are taken as square.")
     names = f"{entry}/instrument/source/distance", f"{detector}/distance"
-    near, beyond = (units.converted(*d, unit) if (d := tree.length(n, signed=True)) else 0.0 for n in names)
+    near, beyond = (
+        units.converted(*d, unit) if (d := tree.length(n, signed=True)) else 0.0 for n in names
+    )
     if not near or (magnification := 1 + beyond / near) < _MAGNIFIED:
         found.unused(tree.present(*names), "The beam is taken as parallel (--source-to-axis).")
         return
@@ -142,11 +166,17 @@ def _lengths(tree: Tree, found: Contents, detector: str, entry: str, shape: tupl
 def _translations(tree: Tree, found: Contents, entry: str, shape: tuple[int, ...]) -> None:
     for name in tree.present(*(f"{entry}/sample/{axis}_translation" for axis in "xyz")):
         places = tree.vector(name)
-        if places is None or len(places) != shape[0] or not (travel := np.ptp(places := places[found.views])):
+        if (
+            places is None
+            or len(places) != shape[0]
+            or not (travel := np.ptp(places := places[found.views]))
+        ):
             continue
         steps, pixel = np.diff(places), found.lengths.get("bin_size")
         span = units.length(float(travel), tree.arrays[name].unit)
-        far = span and pixel and units.converted(*span, found.lengths["unit"]) > pixel * shape[1] / 8
+        far = (
+            span and pixel and units.converted(*span, found.lengths["unit"]) > pixel * shape[1] / 8
+        )
         if far and ((steps > 0).all() or (steps < 0).all()):
             refuse_helical(tree.path, f"{name} moves on from view to view")
         found.unused([name], "The views' shifts are found from the data.")

@@ -1,4 +1,4 @@
-"""Nikon (X-Tek) scans: a ``.xtekct`` file, with the angles in ``_ctdata.txt`` or a ``.ang`` file."""
+"""Nikon (X-Tek) scans: a ``.xtekct`` file, with the angles in ``_ctdata.txt`` or ``.ang``."""
 
 from pathlib import Path
 
@@ -26,8 +26,12 @@ def read(path: Path, request: Request) -> Contents:
             f"{path} has ObjectTilt={tilt:g}, as in laminography, but the axis must be upright. "
             "Use the scanner's own software."
         )
-    pitch, near, far = (sheet.positive(k) for k in ("DetectorPixelSizeX", "SrcToObject", "SrcToDetector"))
-    if not (size := units.length(pitch, sheet.text("Units") or "mm")) or size[0] != units.tidy(pitch):
+    pitch, near, far = (
+        sheet.positive(k) for k in ("DetectorPixelSizeX", "SrcToObject", "SrcToDetector")
+    )
+    if not (size := units.length(pitch, sheet.text("Units") or "mm")) or size[0] != units.tidy(
+        pitch
+    ):
         raise ValueError(f"{path} has Units={sheet.text('Units')!r}. Give its lengths in mm.")
     prefixes = sheet.text("InputName"), sheet.text("Name"), path.stem
     found, numbers = vendor.frames(sheet, "Nikon", prefixes, request, sheet.number("InputDigits"))
@@ -42,13 +46,20 @@ def read(path: Path, request: Request) -> Contents:
         found.unused(sheet.stated("DetectorPixelSizeY"), "Pixels are taken as square.")
     offsets = "DetectorOffsetX", "ObjectOffsetX", "CentreOfRotationTop", "ObjectRoll", "ObjectTilt"
     found.unused(sheet.stated(*offsets), "The centre and the lean are found from the data.")
-    found.unused(sheet.stated("CoefX2", "CoefX3", "CoefX4", "Scattering"), "Beam hardening and scatter are not corrected.")
+    found.unused(
+        sheet.stated("CoefX2", "CoefX3", "CoefX4", "Scattering"),
+        "Beam hardening and scatter are not corrected.",
+    )
     return found
 
 
-def _angles(found: Contents, sheet: vendor.Sheet, steps: np.ndarray, names: tuple[str | None, ...]) -> None:
+def _angles(
+    found: Contents, sheet: vendor.Sheet, steps: np.ndarray, names: tuple[str | None, ...]
+) -> None:
     """The measured ones if they are there. Their list often has one more than there are frames."""
-    lists = [f"{name}{end}" for end in (".ang", "_ctdata.txt") for name in (*filter(None, names), "")]
+    lists = [
+        f"{name}{end}" for end in (".ang", "_ctdata.txt") for name in (*filter(None, names), "")
+    ]
     for path in vendor.beside(sheet.path, *lists):
         if (listed := vendor.column(path, r"angle.*")) is not None and len(listed) > steps[-1]:
             found.take_degrees(listed[steps], path.name)

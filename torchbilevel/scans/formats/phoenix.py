@@ -1,4 +1,4 @@
-"""Phoenix (GE, Waygate) scans: a ``.pca`` file, with a log of the frames in ``.pcj`` or ``.pcp``."""
+"""Phoenix (GE, Waygate) scans: a ``.pca`` file, with the frames logged in ``.pcj`` or ``.pcp``."""
 
 from pathlib import Path
 
@@ -30,14 +30,25 @@ def read(path: Path, request: Request) -> Contents:
 
     # The voxel has any binning in it, and the detector's own pixel does not.
     stated = sheet.number("DimY", "Image"), sheet.number("DimX", "Image")
-    vendor.cone(found, sheet, request, (voxel * far / near, near, far), stated, sheet.number("cy", "Geometry"))
+    vendor.cone(
+        found,
+        sheet,
+        request,
+        (voxel * far / near, near, far),
+        stated,
+        sheet.number("cy", "Geometry"),
+    )
     vendor.white_level(found, sheet.number("FreeRay", "Image"))
     offsets = sheet.stated("cx", "CalibValue", "DetectorRot", "Tilt", "Rotation")
-    found.unused(offsets, "The centre, the lean and the frames' orientation are found from the data.")
+    found.unused(
+        offsets, "The centre, the lean and the frames' orientation are found from the data."
+    )
     if sheet.number("VoxelSizeY", "Geometry") not in (None, voxel):
         found.unused(sheet.stated("VoxelSizeY"), "Pixels are taken as square.")
     if sheet.is_on("Active", "Multiscan"):
-        found.notes.append("This is one part of a multiscan. For another, give that part's own .pca.")
+        found.notes.append(
+            "This is one part of a multiscan. For another, give that part's own .pca."
+        )
     return found
 
 

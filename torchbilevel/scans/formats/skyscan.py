@@ -36,12 +36,17 @@ def read(path: Path, request: Request) -> Contents:
     if sheet.number("Camera X/Y Ratio") not in (None, 1):
         found.unused(sheet.stated("Camera X/Y Ratio"), "Pixels are taken as square.")
     if sheet.number("Scaled Image Pixel Size (um)") not in (None, microns):
-        found.unused(sheet.stated("Scaled Image Pixel Size (um)"), "Image Pixel Size serves (--bin-size).")
+        found.unused(
+            sheet.stated("Scaled Image Pixel Size (um)"), "Image Pixel Size serves (--bin-size)."
+        )
     if (parts := sheet.number("Number of connected scans") or 1) > 1:
         own = request.options.dataset or prefix or path.stem
-        present = {part[0] for p in tiff.files(path.parent) if (part := re.match(r".*~\d\d", p.stem))}
+        present = {
+            part[0] for p in tiff.files(path.parent) if (part := re.match(r".*~\d\d", p.stem))
+        }
         found.notes.append(
             f"The scan has {parts:g} parts, and this is {own[:60]}. For another, give its own log, "
-            f"or the start of its frames' names with --dataset. Here are: {named.listing(sorted(present))}."
+            "or the start of its frames' names with --dataset. Here are: "
+            f"{named.listing(sorted(present))}."
         )
     return found

@@ -1,24 +1,25 @@
-"""TIFF files: one sinogram, a stack of pages, or a folder of frames."""
+"""TIFF files: one sinogram, or frames as the pages of one file or of many."""
 
 import collections
 import contextlib
+import glob
 import itertools
 import logging
 import logging.handlers
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import tifffile
 
-from torchbilevel.scans import named
-from torchbilevel.scans.frames import MAX_FRAMES, Contents, Stored, reading
+from torchbilevel.scans.contents import Contents, Request
+from torchbilevel.scans.formats import tiff_metadata
+from torchbilevel.scans.frames import MAX_FRAMES, Stored, reading
 
 SUFFIXES = (".tif", ".tiff")
-_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 
 
 class _Page(NamedTuple):
@@ -39,13 +40,18 @@ def visible(paths: Iterable[Path]) -> list[Path]:
     return sorted((p for p in paths if not p.name.startswith((".", "__MACOSX"))), key=key)
 
 
-def files_in(folder: Path) -> list[Path]:
-    return [p for p in visible(folder.iterdir()) if p.suffix.lower() in SUFFIXES and not p.is_dir()]
+def files(path: Path) -> list[Path]:
+    """The TIFFs that a file name, a folder or a pattern stands for."""
+    if path.is_dir():
+        matches: Iterable[Path] = path.iterdir()
+    else:
+        matches = [path] if path.exists() else map(Path, glob.glob(str(path)))  # noqa: PTH207
+    return [p for p in visible(matches) if p.suffix.lower() in SUFFIXES and not p.is_dir()]
 
 
-def stack(paths: Sequence[Path]) -> Stored:
-    """All pages of these files. A single page has two axes."""
-    pages = [page for path in paths for page in _pages(path)]
+def stack(paths: Sequence[Path], chosen: slice = slice(None)) -> Stored:
+    """The chosen pages of each of these files. A single page has two axes."""
+    pages = [page for path in paths for page in _pages(path)[chosen]]
     shape = collections.Counter(page.shape for page in pages).most_common(1)[0][0]
     for page in pages:
         if page.shape != shape:
@@ -71,61 +77,20 @@ def stack(paths: Sequence[Path]) -> Stored:
     return Stored(name, (len(pages), *shape), dtype, read, block=(1, *shape) if coded else None)
 
 
-def read_folder(folder: Path, taken: Collection[Path]) -> Contents | None:
-    """Sort the TIFFs of a folder and its subfolders by name. ``taken`` are no views."""
-    subfolders = [
-        path
-        for path in visible(folder.iterdir())
-        if path.is_dir() and not (path / "settings.toml").exists()  # which marks our own output
-    ]
-    roles, series = collections.defaultdict(list), collections.defaultdict(list)
-    files = [p for f in (folder, *subfolders) for p in files_in(f) if p.resolve() not in taken]
-    for path in files:
-        name = str(path.relative_to(folder).with_suffix(""))
-        if named.has_role(name, "darks"):
-            roles["darks"].append(path)
-        elif named.has_role(name, "flats"):
-            roles["after" if named.has_role(name, "after") else "flats"].append(path)
-        else:
-            series[re.sub(r"[0-9]+", "*", name).casefold()].append(path)
-    if not series:
-        return None
-    longer = {name: paths for name, paths in series.items() if len(paths) > 1} or series
-    if len(longer) > 1:
-        raise ValueError(
-            f"{folder} holds several series of TIFFs: {named.listing(longer)}. Give one as the "
-            "scan, as a pattern in quotes such as 'folder/proj_*.tif', with --flats and --darks."
-        )
-    (views,) = longer.values()
-    found = read_files(views)
-    if ignored := [paths[0].name for paths in series.values() if paths is not views]:
-        found.notes.append(f"Not part of the series, and left out: {named.listing(ignored)}.")
-    found.flats = [(p, stack(roles[r])) for p, r in ((0.0, "flats"), (1.0, "after")) if r in roles]
-    found.darks = stack(roles["darks"]) if "darks" in roles else None
-    for role, paths in roles.items():
-        what, option = ("later flats", "flats-after") if role == "after" else (role, role)
-        found.notes.append(f"The {what} are taken from {_span(paths)} (--{option}).")
-    lists = [
-        path
-        for path in visible({*folder.iterdir(), *views[0].parent.iterdir()})
-        if path.suffix.lower() in _TEXT_SUFFIXES and named.has_role(path.stem, "angles")
-    ]
-    found.angle_file = lists[0] if len(lists) == 1 else None
-    return found
+def read(path: Path, request: Request) -> Contents:
+    return contents([path], request)
 
 
-def read_files(paths: Sequence[Path]) -> Contents:
-    found = Contents("TIFF", stack(paths))
-    numbers = [int(n[-1]) for path in paths if (n := re.findall(r"[0-9]{1,15}", path.stem))]
-    steps = np.diff(numbers)
-    if len(numbers) == len(paths) > 2 and (odd := np.flatnonzero(steps != np.median(steps))).size:
-        before, after = paths[odd[0]].name, paths[odd[0] + 1].name
-        found.notes.append(f"The numbering jumps from {before} to {after}. Is a frame missing?")
-    return found
-
-
-def _span(paths: Sequence[Path]) -> str:
-    return paths[0].name + (f" to {paths[-1].name}" if len(paths) > 1 else "")
+def contents(paths: Sequence[Path], request: Request) -> Contents:
+    """The frames of these files, with what the first one says about them."""
+    with _opened(paths[0]) as file:
+        described = tiff_metadata.of(file)
+    chosen, notes = (
+        described.pages(paths[0], request.options.dataset) if len(paths) == 1 else (slice(None), [])
+    )
+    return Contents(
+        "TIFF", stack(paths, chosen), lengths=described.lengths, notes=notes + described.notes
+    )
 
 
 @contextlib.contextmanager
@@ -135,7 +100,7 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
     log.setLevel(logging.ERROR)
     logger.addHandler(log)
     try:
-        with reading(path), tifffile.TiffFile(path) as file:
+        with reading(path), tifffile.TiffFile(path, _multifile=False) as file:
             yield file
             for record in log.buffer:
                 if "TiffTag" not in (message := record.getMessage()):  # odd metadata is harmless

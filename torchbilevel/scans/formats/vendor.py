@@ -50,14 +50,18 @@ class Sheet:
 
     def text(self, key: str, section: str | None = None) -> str | None:
         """With no section given, from the first that has the key."""
-        tables = self.sections.values() if section is None else [self.sections.get(_plain(section), {})]
+        tables = (
+            self.sections.values() if section is None else [self.sections.get(_plain(section), {})]
+        )
         return next((table[_plain(key)] for table in tables if _plain(key) in table), None)
 
     def number(self, key: str, section: str | None = None) -> float | None:
         if not (text := self.text(key, section)):
             return None
         if math.isnan(value := parsed(text)):
-            raise ValueError(f"{self.path} has {key}={text[:40]!r}, which is no number. Correct it.")
+            raise ValueError(
+                f"{self.path} has {key}={text[:40]!r}, which is no number. Correct it."
+            )
         return value
 
     def positive(self, key: str, section: str | None = None) -> float:
@@ -69,7 +73,9 @@ class Sheet:
         return value
 
     def is_on(self, key: str, section: str | None = None) -> bool:
-        return (self.text(key, section) or "").lower() not in _OFF and parsed(self.text(key, section) or "") != 0
+        return (self.text(key, section) or "").lower() not in _OFF and parsed(
+            self.text(key, section) or ""
+        ) != 0
 
     def stated(self, *keys: str) -> list[str]:
         """Those that are neither absent nor zero, for a note."""
@@ -82,7 +88,9 @@ class Sheet:
                 refuse_helical(self.path, f"it has the section {name[:40]}")
             for key, value in table.items():
                 about_motion = re.search("trajectory|scantype|scanmode|motion|acquisitionmode", key)
-                if (about_motion and _HELICAL.search(value.lower())) or (_HELICAL.search(key) and self.is_on(key, name)):
+                if (about_motion and _HELICAL.search(value.lower())) or (
+                    _HELICAL.search(key) and self.is_on(key, name)
+                ):
                     refuse_helical(self.path, f"{key[:40]} = {value[:40]}")
 
 
@@ -96,13 +104,26 @@ def parsed(text: str) -> float:
 
 def column(path: Path, title: str) -> np.ndarray | None:
     """From a scanner's log of its frames: the numbers under the title that matches."""
-    rows = [re.split(r"[\s:;]+", line.strip(" \t;")) for line in _text.read_text(path, _MOST_BYTES).split("\n") if line.strip(" \t;")]
+    rows = [
+        re.split(r"[\s:;]+", line.strip(" \t;"))
+        for line in _text.read_text(path, _MOST_BYTES).split("\n")
+        if line.strip(" \t;")
+    ]
     for first, titles in enumerate(rows, 1):
-        if places := [i for i, word in enumerate(titles) if re.fullmatch(title, word, re.IGNORECASE)]:
-            values = np.array([parsed(row[places[0]]) if len(row) > places[0] else math.nan for row in rows[first:]])
+        if places := [
+            i for i, word in enumerate(titles) if re.fullmatch(title, word, re.IGNORECASE)
+        ]:
+            values = np.array(
+                [
+                    parsed(row[places[0]]) if len(row) > places[0] else math.nan
+                    for row in rows[first:]
+                ]
+            )
             if not np.isfinite(values).all():
                 bad = " ".join(rows[first + int(np.isfinite(values).argmin())])[:40]
-                raise ValueError(f"{path} has {bad!r} among its frames. Correct it, or move it away.")
+                raise ValueError(
+                    f"{path} has {bad!r} among its frames. Correct it, or move it away."
+                )
             return values
     return None
 
@@ -113,7 +134,13 @@ def beside(path: Path, *names: str) -> list[Path]:
     return [present[name.casefold()] for name in dict.fromkeys(names) if name.casefold() in present]
 
 
-def frames(sheet: Sheet, format: str, prefixes: Iterable[str | None], request: Request, digits: float | None = None) -> tuple[Contents, np.ndarray]:
+def frames(
+    sheet: Sheet,
+    format: str,
+    prefixes: Iterable[str | None],
+    request: Request,
+    digits: float | None = None,
+) -> tuple[Contents, np.ndarray]:
     """The first series that has one of these prefixes, and its frames' numbers."""
     folder = sheet.path.parent
     folders = [folder, *(path for path in tiff.visible(folder.iterdir()) if path.is_dir())]
@@ -121,53 +148,84 @@ def frames(sheet: Sheet, format: str, prefixes: Iterable[str | None], request: R
     counts = [rf"[0-9]{{{digits:.0f}}}"] * bool(digits and 0 < digits < 16) + ["[0-9]{1,15}"]
     for place in folders:
         files = tiff.files(place)
-        for pattern in (rf"{re.escape(prefix)}[_ -]?({count})" for count in counts for prefix in wanted):
-            matches = [(m, path) for path in files if (m := re.fullmatch(pattern, path.stem, re.IGNORECASE))]
+        for pattern in (
+            rf"{re.escape(prefix)}[_ -]?({count})" for count in counts for prefix in wanted
+        ):
+            matches = [
+                (m, path)
+                for path in files
+                if (m := re.fullmatch(pattern, path.stem, re.IGNORECASE))
+            ]
             if len(matches) > 1:
                 numbers, paths = zip(*sorted((int(m[1]), path) for m, path in matches), strict=True)
                 return Contents(format, tiff.stack(paths), AXES, kind="counts"), np.array(numbers)
     raise FileNotFoundError(
-        f"{sheet.path} names frames like {(wanted or ['scan'])[0][:60]}0001.tif, but its folder has "
-        f"{named.listing(p.name for p in tiff.files(folder))}. Put them there, or give the start of "
+        f"{sheet.path} calls its frames {(wanted or ['scan'])[0][:60]!r} and a number, but its "
+        "folder has "
+        f"{named.listing(p.name for p in tiff.files(folder))}. Put them there, or give the start "
+        "of "
         "their names with --dataset."
     )
 
 
 def steps(found: Contents, numbers: np.ndarray, first: int, planned: float | None) -> np.ndarray:
     """How many steps of the stage lie before each frame. A missing frame leaves a gap."""
-    counted = numbers - min(first, numbers[0])
+    counted = numbers - (numbers[0] if numbers[0] <= 1 else first)
     if planned and counted[-1] > planned:  # beyond one more, which closes the turn
         found.views = np.flatnonzero(counted <= planned) if counted[0] < planned else None
         if found.views is None:
             return numbers - numbers[0]
-        found.notes.append(f"Frames after number {first + planned:.0f} are no part of the scan, and are left out.")
+        found.notes.append(
+            f"Frames after number {first + planned:.0f} are no part of the scan, and are left out."
+        )
         counted = counted[found.views]
     if (missing := max(int(planned or 0), int(counted[-1]) + 1) - len(counted)) > 0:
         found.notes.append(f"Frames that are missing, and are done without: {missing}.")
     return counted
 
 
-def cone(found: Contents, sheet: Sheet, request: Request, lengths: tuple[float, float, float], stated: tuple[float | None, float | None], row_center: float | None, unit: str = "mm") -> None:
+def cone(
+    found: Contents,
+    sheet: Sheet,
+    request: Request,
+    lengths: tuple[float, float, float],
+    stated: tuple[float | None, float | None],
+    row_center: float | None,
+    unit: str = "mm",
+) -> None:
     """``lengths`` are a bin and the two distances. ``stated`` is the frames' rows and bins."""
     (pitch, near, far), (_, rows, bins) = lengths, found.frames.shape
     factors = {said / real for said, real in zip(stated, (rows, bins), strict=True) if said}
     if (factor := max(factors, default=1.0)) != 1 or len(factors) > 1:
-        sizes = f"{sheet.path} describes frames of {stated[0] or rows:g} x {stated[1] or bins:g}, but they are {rows} x {bins}"
-        if abs(min(factors) - round(factor)) + abs(factor - round(factor)) < 0.05 * factor and factor > 1.5:
+        sizes = (
+            f"{sheet.path} describes frames of {stated[0] or rows:g} x {stated[1] or bins:g}, but "
+            f"they are {rows} x {bins}"
+        )
+        if (
+            abs(min(factors) - round(factor)) + abs(factor - round(factor)) < 0.05 * factor
+            and factor > 1.5
+        ):
             factor = round(factor)
             found.notes.append(f"{sizes}, so they are taken as binned by {factor} (--bin-size).")
             pitch, row_center = pitch * factor, row_center and binning.rebinned(row_center, factor)
         elif request.options.bin_size is None:
-            raise ValueError(f"{sizes}. Give the size of their pixels on the detector with --bin-size.")
+            raise ValueError(
+                f"{sizes}. Give the size of their pixels on the detector with --bin-size."
+            )
         else:
             row_center = None
     if far < near:
-        raise ValueError(f"{sheet.path} puts the detector nearer to the source than the axis. Correct it.")
+        raise ValueError(
+            f"{sheet.path} puts the detector nearer to the source than the axis. Correct it."
+        )
     found.lengths = {"bin_size": units.tidy(pitch), "unit": unit, "beam": "cone"}
     found.lengths |= {"source_to_axis": near, "source_to_detector": far}
     if row_center is not None and abs(row_center - (rows - 1) / 2) > 0.5:
         if not -rows < row_center < 2 * rows:
-            found.unused([f"the source's level at row {row_center:g}"], "It is far off the detector (--row-center).")
+            found.unused(
+                [f"the source's level at row {row_center:g}"],
+                "It is far off the detector (--row-center).",
+            )
         else:
             found.lengths["row_center"] = round(row_center, 3)
 
@@ -176,6 +234,7 @@ def white_level(found: Contents, level: float | None) -> None:
     """The frames are already divided by their flats, and scaled so that air reads this."""
     if level and level > 0:
         flat = np.broadcast_to(np.float32(level), (1, *found.frames.shape[1:]))
-        found.flats, found.darks = [Flats(0.0, Stored.in_memory("the white level", flat))], None
-        found.notes.append(f"The scanner has corrected the frames, and air reads {level:g} (--flats).")
-        found.needs_darks = False
+        found.flats, found.white = [Flats(0.0, Stored.in_memory("the white level", flat))], level
+        found.notes.append(
+            f"The scanner has corrected the frames, and air reads {level:g} (--flats)."
+        )

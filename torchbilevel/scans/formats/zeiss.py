@@ -23,8 +23,12 @@ class _Container:
 
         self.path = path
         with reading(path):
-            self.ole = request.resources.enter_context(olefile.OleFileIO(str(path), olefile.DEFECT_INCORRECT))
-            self.sizes = {"/".join(name).lower(): self.ole.get_size(name) for name in self.ole.listdir()}
+            self.ole = request.resources.enter_context(
+                olefile.OleFileIO(str(path), olefile.DEFECT_INCORRECT)
+            )
+            self.sizes = {
+                "/".join(name).lower(): self.ole.get_size(name) for name in self.ole.listdir()
+            }
             if max(self.sizes.values(), default=0) > path.stat().st_size:
                 raise ValueError("a part of it claims to be larger than the whole")
 
@@ -43,7 +47,9 @@ class _Container:
     def stack(self, label: str, names: list[str], type_name: str, shape: tuple[int, int]) -> Stored:
         code = int(self.number(type_name, "<i4") or self.number("ImageInfo/DataType", "<i4"))
         if code not in _TYPES:
-            raise ValueError(f"{self.path} has frames of the unknown type {code}. Export it as TIFF.")
+            raise ValueError(
+                f"{self.path} has frames of the unknown type {code}. Export it as TIFF."
+            )
         dtype = np.dtype(_TYPES[code])
         for name in names:
             if self.sizes.get(name.lower()) != math.prod(shape) * dtype.itemsize:
@@ -57,13 +63,17 @@ class _Container:
                 frames = (self.values(name, dtype).reshape(shape) for name in names[selection[0]])
                 return np.stack([frame[selection[1:]].copy() for frame in frames])
 
-        return Stored(f"{label} in {self.path}", (len(names), *shape), dtype, read, block=(1, *shape))
+        return Stored(
+            f"{label} in {self.path}", (len(names), *shape), dtype, read, block=(1, *shape)
+        )
 
 
 def read(path: Path, request: Request) -> Contents:
     file = _Container(path, request)
     keys = ("ImageHeight", "ImageWidth", "NoOfImages", "ImagesTaken", "MosiacMode")
-    rows, bins, planned, taken, mosaic = (int(file.number(f"ImageInfo/{key}", "<i4")) for key in keys)
+    rows, bins, planned, taken, mosaic = (
+        int(file.number(f"ImageInfo/{key}", "<i4")) for key in keys
+    )
     count = min(planned, taken) if taken > 0 else planned
     if min(rows, bins, count) < 1 or count > MAX_FRAMES:
         raise ValueError(f"{path} claims {count} frames of {rows} x {bins}. Is it a Zeiss scan?")
@@ -83,7 +93,9 @@ def read(path: Path, request: Request) -> Contents:
     else:
         _references(file, found, count)
     _lengths(file, found, count)
-    shifts = [name for name in ("Alignment/X-Shifts", "Alignment/Y-Shifts") if file.values(name).any()]
+    shifts = [
+        name for name in ("Alignment/X-Shifts", "Alignment/Y-Shifts") if file.values(name).any()
+    ]
     found.unused(shifts, "The views' shifts are found from the data.")
     return found
 
@@ -114,7 +126,9 @@ def _lengths(file: _Container, found: Contents, count: int) -> None:
     near, beyond = (abs(file.number(f"ImageInfo/{key}toRADistance")) for key in "SD")
     found.lengths = units.bin_size(size)
     if not near or near == beyond == _PLACEHOLDER:
-        found.notes.append("The file has no real distances, so the beam is taken as parallel (--source-to-axis).")
+        found.notes.append(
+            "The file has no real distances, so the beam is taken as parallel (--source-to-axis)."
+        )
         return
     pitch = units.converted(size[0] * (near + beyond) / near, "um", "mm")
     found.lengths = {"bin_size": pitch, "unit": "mm", "beam": "cone"}
