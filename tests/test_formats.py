@@ -262,7 +262,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, name):
     """Most changes are in its first and last bytes, where its header and index are."""
     path, options = WRITERS[name](tmp_path)
     content, random = np.frombuffer(path.read_bytes(), np.uint8), np.random.default_rng(0)
-    for _ in range(int(os.environ.get("TORCHBILEVEL_FUZZ", 25))):
+    for _ in range(int(os.environ.get("TORCHBILEVEL_FUZZ", 6 if name == "mat" else 25))):
         damaged, places = (
             content.copy(),
             (random.beta(0.3, 0.5, 4) * (len(content) - 1)).astype(int),

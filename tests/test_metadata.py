@@ -1,4 +1,4 @@
-"""What a file says about its scan is used, or named as unused. Nothing that it lacks is invented."""
+"""What a file says about its scan is used, or named as unused. Nothing is invented."""
 
 import files
 import h5py

@@ -55,7 +55,8 @@ class Contents:
             self.notes.append(f"Not used: {', '.join(facts)}. {reason}")
 
     def take_degrees(self, degrees: np.ndarray, source: str) -> None:
-        self.angles, self.angle_unit = Stored.in_memory(source, np.asarray(degrees)), "degrees"
+        label = f"{source}, for {self.frames.name},"
+        self.angles, self.angle_unit = Stored.in_memory(label, np.asarray(degrees)), "degrees"
         self.notes.append(f"The angles are taken from {source} (--angles).")
 
 

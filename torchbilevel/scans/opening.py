@@ -55,7 +55,7 @@ def opened(path: Path, options: ScanOptions, resources: contextlib.ExitStack) ->
 def _exposures(
     found: Contents, flats: dict[float, Frames], options: ScanOptions, views: int
 ) -> tuple[np.ndarray, list[float]]:
-    """Of each view and each group of flats. They are all 1 unless the file knows of a difference."""
+    """Of each view and each group of flats. All are 1 unless the file knows better."""
     known = {own.place: own.exposure for own in found.flats}
     if found.exposures is None or len(found.exposures) != views or not flats:
         return np.ones(views), [1.0] * len(flats)

@@ -1,7 +1,8 @@
 """MATLAB files of any version, and the ``CtData`` struct of the HelTomo toolbox."""
 
-import math
-from collections.abc import Iterator
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchbilevel.scans.frames import Stored, reading
 
 SUFFIXES = (".mat",)
 _LONGEST_TEXT = 1000
+_SECONDS = 60  # for each 100 MB
 _HELTOMO = (
     *("distanceSourceOrigin", "distanceSourceDetector", "geometricMagnification"),
     *("pixelSize", "pixelSizePost", "effectivePixelSize", "effectivePixelSizePost"),
@@ -63,28 +65,24 @@ def _heltomo(found: Contents, fields: dict[str, Any]) -> None:
 
 def _classic(path: Path) -> tuple[dict[str, Stored], dict[str, Any]]:
     """Up to version 7, which can only be read whole."""
-    import scipy.io
-
-    with reading(path):
-        claimed = sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(path))
-    _memory.require(2 * claimed, str(path), "Save it with -v7.3, which is read in parts.")
-    with reading(path):
-        values = dict(_fields(scipy.io.loadmat(path, simplify_cells=True), ""))
-    texts = {name: value for name, value in values.items() if isinstance(value, str)}
-    numbers = {name: np.asarray(value) for name, value in values.items() if name not in texts}
+    with tempfile.TemporaryDirectory() as scratch:
+        program, target = Path(__file__).with_name("matlab_child.py"), Path(scratch, "all.npz")
+        command = [sys.executable, "-P", str(program), str(path), str(target), str(_memory.total())]
+        with reading(path):
+            path.open("rb").close()
+            patience = _SECONDS * (1 + path.stat().st_size / 1e8)
+            child = subprocess.run(command, capture_output=True, text=True, timeout=patience)
+            if child.returncode:
+                raise ValueError((child.stderr.splitlines() or ["it crashes the reader"])[-1])
+        _memory.require(
+            int(child.stdout or 0), str(path), "Save it with -v7.3, which is read in parts."
+        )
+        with np.load(target) as archive:
+            values = {name.partition("/")[2]: archive[name] for name in archive}
+    texts = {name: str(value) for name, value in values.items() if value.dtype.kind == "U"}
     return {
-        n: Stored.in_memory(f"{n} in {path}", a, n)
-        for n, a in numbers.items()
-        if a.dtype.kind in "iufc"
+        n: Stored.in_memory(f"{n} in {path}", a, n) for n, a in values.items() if n not in texts
     }, texts
-
-
-def _fields(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _fields(item, f"{name}/{key}".lstrip("/"))
-    elif isinstance(value, np.ndarray | int | float | str):
-        yield name, value
 
 
 def _in_hdf5(path: Path, request: Request) -> tuple[dict[str, Stored], dict[str, Any]]:

@@ -127,6 +127,10 @@ def _pages(path: Path) -> list[_Page]:
             pages = [first._replace(offset=first.offset + i * length) for i in range(count)]
         if (last := pages[-1].offset) is not None and last + length > size:
             raise ValueError(f"it claims {len(pages)} frames of {first.shape} in {size:,} bytes")
+    if not math.prod(first.shape) or len(first.shape) < 2:
+        raise ValueError(
+            f"{path} has frames of shape {first.shape}, so it is corrupt. Copy it again."
+        )
     if len(first.shape) != 2:
         raise ValueError(f"{path} has colour frames of shape {first.shape}. Save them as grey.")
     return pages
@@ -135,7 +139,7 @@ def _pages(path: Path) -> list[_Page]:
 def _rows(path: Path, pages: list[_Page], rows: slice) -> list[np.ndarray]:
     if any(page.offset is None for page in pages):
         with _opened(path) as file:
-            return [file.pages[page.number].asarray()[rows].copy() for page in pages]
+            return [file.pages[p.number].asarray().reshape(p.shape)[rows].copy() for p in pages]
     parts = []
     with reading(path), path.open("rb") as raw:
         for _, _, (height, width), dtype, offset in pages:

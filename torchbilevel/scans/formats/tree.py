@@ -1,5 +1,6 @@
 """An HDF5 file as a table of its datasets, and its small fields as numbers and words."""
 
+import collections
 import contextlib
 import functools
 import posixpath
@@ -13,7 +14,7 @@ import numpy as np
 from torchbilevel.scans import units
 from torchbilevel.scans.frames import MAX_FRAMES, Stored, reading
 
-_MOST_NAMES, _MOST_LINKS, _LONGEST_TEXT = 50_000, 8, 1024
+_MOST_VISITS, _MOST_LINKS, _LONGEST_TEXT = 1000, 8, 1024
 
 
 def absolute(name: str) -> str:
@@ -24,7 +25,7 @@ class Tree:
     """Every dataset of a file by its path, and the target of every link that leads nowhere."""
 
     def __init__(self, path: Path, resources: contextlib.ExitStack) -> None:
-        self.path, self._names = path, 0
+        self.path, self._visits = path, collections.Counter[Any]()
         self.datasets: dict[str, h5py.Dataset] = {}
         self.broken: dict[str, str] = {}
         with reading(path):
@@ -34,10 +35,13 @@ class Tree:
             self.arrays = {name: self._stored(name, d) for name, d in self.datasets.items()}
 
     def _walk(self, group: h5py.Group, prefix: str, above: tuple[h5py.Group, ...]) -> None:
+        self._visits[group.id] += 1
+        if self._visits[group.id] > _MOST_VISITS:
+            raise ValueError(
+                f"its links are a maze, in which {_MOST_VISITS} ways lead to one group"
+            )
         for key in group:
-            name, self._names = f"{prefix}/{key}", self._names + 1
-            if self._names > _MOST_NAMES:
-                raise ValueError(f"it has more than {_MOST_NAMES:,} names, or links in a maze")
+            name = f"{prefix}/{key}"
             if (item := group.get(key)) is None:
                 self.broken[name] = _target(group, key)
             elif isinstance(item, h5py.Group) and item not in (*above, group):
@@ -46,7 +50,8 @@ class Tree:
                 self.datasets[name] = item
 
     def _close_links(self) -> None:
-        """A dataset keeps a linked file open after the main one is closed."""
+        """A dataset or group keeps a linked file open after the main one is closed."""
+        self._visits.clear()
         for dataset in self.datasets.values():
             if dataset:
                 dataset.id.close()

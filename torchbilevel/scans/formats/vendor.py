@@ -145,7 +145,8 @@ def frames(
     folder = sheet.path.parent
     folders = [folder, *(path for path in tiff.visible(folder.iterdir()) if path.is_dir())]
     wanted = [request.options.dataset] if request.options.dataset else [*filter(None, prefixes)]
-    counts = [rf"[0-9]{{{digits:.0f}}}"] * bool(digits and 0 < digits < 16) + ["[0-9]{1,15}"]
+    counts = [rf"[0-9]{{{digits:.0f}}}"] if digits and 1 <= digits < 16 else []
+    counts.append("[0-9]{1,15}")
     for place in folders:
         files = tiff.files(place)
         for pattern in (
