@@ -36,7 +36,9 @@ def stamps(folder):
 def test_help_does_not_import_torch():
     code = "import sys, torchbilevel.cli; assert 'torch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-    assert "--source-to-axis" in cli("reconstruct", "--help")
+    text = cli("reconstruct", "--help")
+    assert text.index("Most used:") < text.index("--slices") < text.index("--source-to-axis")
+    assert text.partition("Other:")[2].count("--") == 1
 
 
 def test_demo(tmp_path):

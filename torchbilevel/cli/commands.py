@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import torchbilevel
-from torchbilevel.cli.flags import flags_for, given
+from torchbilevel.cli.flags import Grouped, flags_for, given
 from torchbilevel.cli.terminal import Terminal, plain_errors
 from torchbilevel.reconstruction.settings import Settings
 from torchbilevel.scans.options import ScanOptions
@@ -35,6 +35,17 @@ def demo(output: Path) -> None:
 
 
 @main.command()
+@click.argument("kind", type=click.Choice(["beamline", "laboratory", "tilt-series"]))
+@click.option("-o", "--output", type=_PATH, help="The folder. Default: the name of the kind.")
+@plain_errors()
+def sample(kind: str, output: Path | None) -> None:
+    """Write a small simulated scan with faults, to try the other commands on."""
+    from torchbilevel.experiments import sample_scans
+
+    Terminal().say(f"The scan is {sample_scans.write(kind, output or Path(kind))}.")
+
+
+@main.command(cls=Grouped)
 @click.argument("scan", type=_PATH)
 @_config_option
 @flags_for(ScanOptions)
@@ -47,7 +58,7 @@ def info(scan: Path, config: Path | None, **flags: Any) -> None:
     Terminal().say(description.of_path(scan, options))
 
 
-@main.command()
+@main.command(cls=Grouped)
 @click.argument("scan", type=_PATH)
 @click.option("-o", "--output", type=_PATH, required=True, help="The folder for the results.")
 @_config_option

@@ -8,6 +8,31 @@ import click
 
 from torchbilevel._text import Options, plain_type
 
+_GROUPS = {
+    "Most used": "output slices smoothness center binning hdf5 config overwrite",
+    "What the file holds, if it does not say": "angles angle_unit flats flats_after darks dataset axes kind",
+    "The scanner": "beam bin_size unit source_to_axis source_to_detector row_center",
+    "Corrections and faults": "calibrate views air_bins zingers stripes paganin photons",
+    "The reconstruction": "method prior data_term constraint size margin",
+    "What is otherwise chosen from the data": "weight iterations level delta operator scheme slab",
+    "The machine": "memory device",
+}
+
+
+class Grouped(click.Command):
+    """Its help shows the options under headings. One that is in no group comes last."""
+
+    def format_options(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {p.name: p.get_help_record(context) for p in self.get_params(context)}
+        groups = {
+            title: [records.pop(name, None) for name in names.split()]
+            for title, names in _GROUPS.items()
+        }
+        for title, own in (groups | {"Other": list(records.values())}).items():
+            if rows := [record for record in own if record]:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
+
 
 def flags_for(*tables: type[Options]) -> Callable[[Any], Any]:
     """A flag that is not given has the value None."""
