@@ -11,7 +11,7 @@ import pytest
 import tomli_w
 from helpers import ROOT, cli, raw_scan, write_exchange
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TINY = {
     "size": 32,
     "views": 8,
@@ -37,7 +37,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name
+    "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.stem
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -54,7 +54,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         cli(*command)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\(([^):#]*)#?([^):]*)\)", page.read_text(encoding="utf-8")

@@ -58,6 +58,8 @@ def test_the_public_names_and_signatures():
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     assert [n for n, _ in public_names(tb) if f"`{n.rpartition('.')[2]}" not in reference] == []
+    generated = (ROOT / "docs/reference/python.md").read_text(encoding="utf-8")
+    assert sorted(re.findall("^::: (.*)", generated, re.M)) == sorted(dict(public_names(tb)))
 
 
 def stored_scan(folder):

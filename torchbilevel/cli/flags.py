@@ -10,7 +10,7 @@ from torchbilevel._text import Options, plain_type
 
 _GROUPS = {
     "Most used": "output slices smoothness center binning hdf5 config overwrite",
-    "What the file holds, if it does not say": "angles angle_unit flats flats_after darks dataset axes kind",
+    "What the file holds": "angles angle_unit flats flats_after darks dataset axes kind",
     "The scanner": "beam bin_size unit source_to_axis source_to_detector row_center",
     "Corrections and faults": "calibrate views air_bins zingers stripes paganin photons",
     "The reconstruction": "method prior data_term constraint size margin",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.experiments.configs import OnEggs, ScanSlice
-from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam
+from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam, cones
 from torchbilevel.reconstruction.center import find_center
 from torchbilevel.scans.options import ScanOptions
 from torchbilevel.scans.scan import Scan
@@ -42,11 +42,9 @@ def eggs_or_scan(config: OnEggs, outliers: float = 0.0) -> Sample:
 def _measured(source: ScanSlice) -> Sample:
     options = ScanOptions(**source.model_dump(include=set(ScanOptions.model_fields)))
     with Scan(Path(source.path), options) as scan:
-        rows = range(0, max(scan.shape[1] - options.binning, 0) + 1, options.binning)
-        (sinogram,) = scan.sinograms(
-            [rows[len(rows) // 2] if source.slice is None else source.slice]
-        )
-        geometry = scan.geometry(source.center)
+        middle = scan.shape[1] // options.binning // 2 * options.binning
+        (sinogram,) = scan.sinograms([middle if source.slice is None else source.slice])
+        geometry = cones.in_plane(scan.geometry(source.center))
     if source.center is None:
         geometry = geometry.replace(center=find_center(sinogram, geometry))
     scale = 2 / (geometry.bins * geometry.pixel_size)

@@ -11,7 +11,7 @@ from torchbilevel.objectives.constraints import project
 from torchbilevel.objectives.priors import subgradient_bound, total_step
 from torchbilevel.optim.fiba import FIBA
 from torchbilevel.optim.recipes import Objective, value_and_gradient
-from torchbilevel.optim.three_step import ThreeStep, subgradient_step
+from torchbilevel.optim.three_step import ThreeStep, observers, subgradient_step
 from torchbilevel.optim.updates import Substeps
 
 
@@ -67,7 +67,7 @@ class Certificate:
     ) -> None:
         if not isinstance(optimizer, ThreeStep) or optimizer.operator is not subgradient_step:
             raise TypeError("The bounds are known for FIBA, IIBA and subgradient steps only.")
-        (x, _), *others = optimizer._parameters()
+        x, *others = (x for group in optimizer.param_groups for x in group["params"])
         self._prior, self._constraint = optimizer.prior, optimizer.constraint
         if others or self._prior(x).numel() != 1:
             raise ValueError("A certificate is for one image. Give each its own optimizer.")
@@ -91,7 +91,7 @@ class Certificate:
         self._f0_to_beat: float | None = None  # φ0 at k0
         self._new_window, self._f1_error, self._mu_sum = True, 0.0, 0.0
         self._candidate = (math.inf, self._x)
-        optimizer._observers[id(self)] = self._observe
+        observers(optimizer)[id(self)] = self._observe
 
     @property
     def done(self) -> bool:

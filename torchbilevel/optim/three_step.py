@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -109,14 +108,9 @@ class ThreeStep(Optimizer):
         self._accept(x, group["lr"], group["mu"], substeps)
 
     def _accept(self, x: Tensor, lr: float, mu: float, substeps: updates.Substeps) -> None:
-        for observer in self._observers.values():
+        for observer in observers(self).values():
             observer(lr, mu, substeps)
         x.copy_(substeps.projected)
-
-    @property
-    def _observers(self) -> OrderedDict[int, Callable[[float, float, updates.Substeps], None]]:
-        """Like torch's own hooks, these are neither copied nor saved."""
-        return vars(self).setdefault("_substep_hooks", OrderedDict())
 
     @property
     def _method(self) -> str:
@@ -127,3 +121,8 @@ def _gradient(x: Tensor) -> Tensor:
     if x.grad is None:
         raise RuntimeError("A parameter has no gradient. Call backward() before step().")
     return x.grad
+
+
+def observers(optimizer: ThreeStep) -> dict[int, Callable[[float, float, updates.Substeps], None]]:
+    """Each is told λ, μ and the substeps. They are neither copied nor saved."""
+    return vars(optimizer).setdefault("_substep_hooks", {})

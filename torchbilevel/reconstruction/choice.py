@@ -13,7 +13,7 @@ from torchbilevel.reconstruction.fit import fittable
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings, updated
 
-_OUTLIER_DEVIATIONS = 3.0
+_OUTLIER_DEVIATIONS = 3.0  # of the noise, where Huber turns linear
 _DENSE = 1 / 4  # views for a bin: with fewer, FBP is mostly streaks, and a poor start
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_BLOCKS, _BLOCKS_FOR_A_WAVE = 32, 3
+_BLOCKS, _BLOCKS_FOR_A_WAVE = 32, 3  # the fewest across the detector, and for the finest wave
 _MEAN = 0.6  # a view's mean is damped as the cosine of this number would be
 
 

@@ -16,7 +16,13 @@ from torchbilevel.reconstruction.damping import Damping
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings
 
-_POWER_SIDE, _POWER_ROWS = 192, 8
+VIEWS_FOR_A_WAVE = 3
+"""Beyond a third of the views, a wave across the detector is seen by one view alone."""
+
+# Damping shifts the solution a little, and few views need little of it.
+_FEWEST_WAVES, _MOST_WAVES, _ROOT_VIEWS_FOR_A_WAVE = 3, 6, 2.5
+_BINS_FOR_A_WAVE = 24  # in the fast scheme; damping finer waves costs contrast
+_POWER_SIDE, _POWER_ROWS = 192, 8  # of the small problem that the stepsize is found on
 # Iterations, and the factor that covers what they fall short by. Where many waves are damped, the
 # top of the spectrum is flat, and a few iterations come as near to it as many.
 _POWER = {"plain": (12, 1.05), "fast": (6, 1.2)}
@@ -35,12 +41,10 @@ def fittable(problem: Problem, settings: Settings) -> Problem:
 
 def cutoff(geometry: Geometry, settings: Settings) -> float:
     """How many cosines across the detector are damped, at the longest step."""
-    # Damping shifts the solution a little, and few views need little of it.
-    plain = min(max(math.sqrt(geometry.views) / 2.5, 3), 6)
+    plain = min(max(math.sqrt(geometry.views) / _ROOT_VIEWS_FOR_A_WAVE, _FEWEST_WAVES), _MOST_WAVES)
     if settings.scheme != "fast":
         return plain
-    # Beyond a third of the views, a wave is seen by one view alone, and no longer sets ‖R‖.
-    return max(plain, min(geometry.bins / 24, geometry.views / 3))
+    return max(plain, min(geometry.bins / _BINS_FOR_A_WAVE, geometry.views / VIEWS_FOR_A_WAVE))
 
 
 class Fit:

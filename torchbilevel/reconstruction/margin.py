@@ -8,9 +8,11 @@ from torchbilevel.projectors import coverage
 from torchbilevel.reconstruction import solver
 from torchbilevel.reconstruction.problem import Problem
 
-_SIDE, _MOST_VIEWS = 96, 96
+_SIDE, _MOST_VIEWS = 96, 96  # of the trial, which need show only a bright rim
 _AIR, _DEEP = 0.08, 0.2  # shares of the peak; a drifting beam leaves air a little above zero
-_CLEARLY_BETTER = 0.9
+_CLEARLY_BETTER = 0.9  # of the objective with no margin
+_WIDER, _MUCH_WIDER = 1.25, 1.5  # than the detector, if its edge sees a little or much of a sample
+_CLEARANCE = 0.9  # of the way to the source, which the corners may reach
 
 
 def needed_margin(problem: Problem) -> int:
@@ -34,10 +36,12 @@ def likely_margin(problem: Problem) -> int:
     geometry = problem.geometry
     reach, edge = seen_extent(problem)
     if edge > _AIR:
-        reach *= 1.5 if edge > _DEEP else 1.25
+        reach *= _MUCH_WIDER if edge > _DEEP else _WIDER
     margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
-    if convergence := rays.convergence(geometry):  # the corners must keep clear of the source
-        room = 0.9 / convergence / geometry.pixel_size - math.hypot(*geometry.image_shape) / 2
+    if convergence := rays.convergence(geometry):
+        room = (
+            _CLEARANCE / convergence / geometry.pixel_size - math.hypot(*geometry.image_shape) / 2
+        )
         margin = min(margin, int(room / math.sqrt(2)) - 1)
     return max(margin, 0)
 

@@ -20,7 +20,7 @@ from torchbilevel.reconstruction.settings import Settings, updated
 COARSE = 128
 """The most bins that a pilot has, unless it must see the finest detail."""
 
-_ITERATIONS, _VIEWS_FOR_A_BIN = 12, 1.5
+_ITERATIONS, _VIEWS_FOR_A_BIN = 12, 1.5  # enough to fit what is consistent, and no more
 _SMOOTHNESS = 2.0  # a smooth image leaves more of a fault in the residual
 
 

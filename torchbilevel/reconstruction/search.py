@@ -16,17 +16,19 @@ from torchbilevel.reconstruction.fit import Fit
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings, updated
 
-_EVERY = 8
-_USUAL, _BOTTOM = 0.5, -7.0  # weights, in octaves above the guess
-_PATIENCE = 0.75  # octaves past the best
+_EVERY = 8  # directions, of which one is held back: fewer would make the seen scan another one
+_USUAL, _BOTTOM = 0.5, -7.0  # the weights that usually win and that end the search, in octaves
+_PATIENCE = 0.75  # octaves past the best, which outlasts the ripple of momentum
+_DOUBT = 0.15  # the excess error that one view must show, to move the weight by an octave
+_ENOUGH_VIEWS = 16  # held back, beyond which the doubt falls no more
+_VALLEY = 0.002  # errors that differ by less than this share count as alike
 _SURE, _WORTH = 3.0, 0.2  # standard errors, and a share of what two predictions differ by
-_DOUBT, _ENOUGH_VIEWS = 0.15, 16
 
 
 class _Descent(NamedTuple):
     """How the weight falls. The image trails it, so it belongs to a higher one."""
 
-    top: float  # in octaves above the guess
+    top: float  # in octaves above the guess, as all weights here
     warm_up: int  # iterations to get there
     halving: int  # iterations for an octave
     lag: float  # the factor by which the image's weight is higher
@@ -97,7 +99,7 @@ def best_weight(
         return measures.rounded(lag * guess * 2 ** (share_of_fall * octave))
 
     # The middle of the valley, which unlike its lowest point does not jump with rounding.
-    best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / 0.002))
+    best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / _VALLEY))
     errors = [round(error / (min(errors) or 1), 4) for error in errors]
     return Search(weight_at(float(best)), [*map(weight_at, octaves)], errors, x, missed)
 
@@ -133,7 +135,9 @@ class _Judge:
         bins = unseen.geometry.bins
         cycles, overlap = torch.arange(bins + 1, device="cpu") / 2, min(views / bins, 1) ** 4
         taper = (math.pi * cycles / bins).cos().clamp(min=0) ** (2 * overlap)
-        self.ramp = (cycles.clamp(0.5, views / 3).sqrt() * taper).to(unseen.sinograms)
+        self.ramp = (cycles.clamp(0.5, views / fits.VIEWS_FOR_A_WAVE).sqrt() * taper).to(
+            unseen.sinograms
+        )
         pixel = unseen.geometry.pixel_size / unseen.geometry.bin_size_at_axis
         self.blur = (
             min(pixel, 1) ** 2 / 16

@@ -13,7 +13,8 @@ from torchbilevel.reconstruction.sources import Source
 OVERLAP = 4
 """The slices beyond each end of a slab that are solved with it, so that it leaves no seam."""
 
-_SEARCH_WORK, _THINNEST, _THICKEST = 2**28, 6, 24  # pixels times views; slices
+_SEARCH_WORK = 2**28  # voxels times views, which take a fraction of a second to project
+_THINNEST, _THICKEST = 6, 24  # slices: fewer are mostly ends, and more change no choice
 
 
 class Slab(NamedTuple):

@@ -36,11 +36,15 @@ NO_CAP = 1e20
 _LONGEST_STEP = {"plain": 0.025, "fast": 0.1}
 
 _SETTLING = 0.25  # the share of the run over which λ and μ shrink together, which clears the ripple
-_LARGE = 1024
-_ITERATIONS, _MOST_ITERATIONS = 60, 300
-_FAST_PACE, _FAST_MU_POWER = 3.0, 0.5
-_OUTLINE_SIDE, _OUTLINE_VIEWS = 64, 128
-_IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}
+_ITERATIONS, _MOST_ITERATIONS = 60, 300  # at the longest stepsize, and whatever slows a run
+_LARGE, _HASTE = 1024, 2 / 3  # from this side on, few views get by with this share of them
+_NEARLY_EXACT = 1 / 8  # of the weight that the noise suggests: below it the prior's steps crawl
+_WEDGE_SLOWNESS = 3  # in a missing wedge, only the prior moves the image
+_SUBSET_SLOWNESS, _VIEWS_IN_SUBSET, _MOST_SUBSETS = 2, 8, 16  # IIBA has subsets, but no momentum
+_FAST_PACE = 3.0  # iterations for the root of each bin in the shortest damped wave
+_FAST_MU_POWER = 0.5  # a start from FBP needs less of a descent
+_OUTLINE_SIDE, _OUTLINE_VIEWS = 64, 128  # enough for the broad shape, which FBP gets wrong
+_IIBA_POWERS = {"lr_power": 0.1, "mu_power": 0.19}  # the slowest decay that Theorem 2 allows for
 
 
 class Iterate(NamedTuple):
@@ -116,7 +120,7 @@ def operators(
 
 
 def subset_fits(problem: Problem, settings: Settings) -> list[Fit]:
-    count = min(max(problem.geometry.views // 8, 1), 16)
+    count = min(max(problem.geometry.views // _VIEWS_IN_SUBSET, 1), _MOST_SUBSETS)
     return [Fit(problem.views(slice(i, None, count)), settings) for i in range(count)]
 
 
@@ -148,16 +152,16 @@ def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int
     count = _ITERATIONS / math.sqrt(lr * lipschitz)
     if settings.scheme == "fast":  # where only the finest waves are left to settle
         waves = fits.cutoff(geometry, settings) * lr * lipschitz
-        count = min(_FAST_PACE * math.sqrt(geometry.bins / waves), _ITERATIONS * 2 / 3)
+        count = min(_FAST_PACE * math.sqrt(geometry.bins / waves), _ITERATIONS * _HASTE)
     elif min(geometry.image_shape[-2:]) >= _LARGE and geometry.views <= _LARGE / 4:
-        count *= 2 / 3  # few views are well conditioned, and each large iteration is dear
-    if 0 < (share := (settings.weight or 0) * settings.smoothness / guess) < 1 / 8:
-        count /= math.sqrt(8 * share)  # on nearly exact data, the prior's steps are very short
+        count *= _HASTE  # few views are well conditioned, and each large iteration is dear
+    if 0 < (share := (settings.weight or 0) * settings.smoothness / guess) < _NEARLY_EXACT:
+        count /= math.sqrt(share / _NEARLY_EXACT)
     if coverage.has_wedge(geometry.angles):
-        count *= 3  # in a missing wedge, only the prior moves the image
+        count *= _WEDGE_SLOWNESS
     count *= problem.slowness
     if settings.method == "iiba":
-        count *= 2  # it has subsets, but no momentum
+        count *= _SUBSET_SLOWNESS
     return min(_MOST_ITERATIONS, 5 * round(count / 5))
 
 

@@ -183,8 +183,7 @@ def _faults_of_frames(source: Source, kinds: set[str], request: Request) -> Cali
 
 
 def _is_allowed(finding: Fault, request: Request) -> bool:
-    if (option := request.overruled.get(finding.name)) and (sentence := finding.sentence()):
-        seen = sentence.partition(", so ")[0].partition(", and are")[0]
+    if (option := request.overruled.get(finding.name)) and (seen := finding.observation()):
         warnings.warn(f"{seen}. That is not mended, because {option} was given.", stacklevel=4)
     return option is None
 

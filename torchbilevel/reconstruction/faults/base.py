@@ -1,6 +1,7 @@
 """What every kind of fault offers. An instance is a finding: plain data that settings record."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -39,6 +40,10 @@ class Fault(Options):
     def sentence(self) -> str | None:
         """What was found and done. None for what every scan has."""
         raise NotImplementedError
+
+    def observation(self) -> str | None:
+        """The first half of the sentence, which joins what was found to what was done."""
+        return (sentence := self.sentence()) and re.split(", so |, and are ", sentence)[0]
 
     def draw(self, axes: "Axes", seen: Problem) -> None:
         """A small plot of the finding. ``seen`` is the slice of the report, before any mending."""
