@@ -195,6 +195,17 @@ def test_bits_depend_on_neither_batch_nor_threads(backend, threads, name):
         assert torch.equal(together, torch.stack([apply(one) for one in x]))
 
 
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_a_large_batch_of_many_views_gets_each_slices_own_bits(backend, threads, dtype):
+    if backend.name not in library.INSTRUCTION_SETS:
+        pytest.skip("only the CPU's core stacks slices")
+    angles = torch.cat([spread(30), spread(3) + 1e-4, spread(9) + 0.1])
+    projector = tb.RayProjector(tb.ParallelBeam(angles, 90, image_shape=(67, 130), center=20.3))
+    y = torch.randn(21, 42, 90, dtype=dtype)
+    threads(2)
+    assert torch.equal(projector.adjoint(y), torch.stack([projector.adjoint(one) for one in y]))
+
+
 def test_subsets(backend):
     projector = tb.RayProjector(GEOMETRIES["square"], backend=backend.option)
     x = torch.rand(16, 16, device=backend.device)

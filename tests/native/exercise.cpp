@@ -25,8 +25,8 @@ struct Case {
 };
 
 Case random_case(int number) {
-  Case c{{between(1, number % 4 ? 3 : 19), between(1, 75), between(1, 75)},
-         between(1, 5),
+  Case c{{number == 35 ? 17 : between(1, number % 4 ? 3 : 19), between(1, 75), between(1, 75)},
+         number == 35 ? 29 : between(1, 5),  // which is enough for slices to be stacked
          between(1, 140),
          {}};
   const double ratios[] = {1, 1, 1, 0.4, 1.7, 6, 0.03}, pixel = ratios[number % 7];

@@ -1,404 +1,176 @@
-// Backprojection, pixel-driven: each lane is a pixel of a tile that stays in cache over all views.
-// A tile belongs to one thread, so there are no atomics and the result is deterministic.
+// Backprojection, pixel-driven: a tile of the images stays in cache over all views. It belongs to
+// one thread, so there are no atomics and the result is deterministic.
 #pragma once
 
-#include <algorithm>
+#include <deque>
 
-#include "simd.h"
-#include "tasks.h"
+#include "pillars.h"
+#include "tile.h"
 
 namespace tb {
 
-constexpr int kTile = 64;
-
-// Slices go four at a time, sharing positions and weights. Each sees the same operations in the
-// same order as it would alone, so its bits do not depend on the batch.
-constexpr int kGroup = 4;
-
-// One tile of S slices, and the ways to add a view to it.
-template <class T, int S>
-class Tile {
+// A tile of V vectors of slices, in which a lane is a slice. One weight then serves them all, with
+// no permute, and a pixel's sums stay in registers for several views. Views whose footprints are
+// not equal go to plain tiles, to which the sums move meanwhile. A slice gets the same bits as
+// there.
+template <class T, int V>
+class StackedTile {
  public:
-  Tile(const TbImages& shape, const TbScanner& scanner)
+  StackedTile(const TbImages& shape, const TbScanner& scanner)
       : shape_(shape),
         scanner_(scanner),
-        table_stride_(row_stride<T>(greater<int64_t>(scanner.bins, 4 * kTile) + 4 * kWindow<T>)),
-        sums_(S * kTile * kTile),
-        tables_((S + 4) * table_stride_) {}
+        sums_(kTile * kTile * S),
+        lines_(S * kBins),
+        tables_(kViews * kBins * S) {
+    for (int s = 0; s < S; s += kGroup) plain_.emplace_back(shape, scanner);
+  }
 
   void start(int64_t x0, int64_t y0) {
-    x0_ = x0, y0_ = y0;
-    columns_ = int(lesser<int64_t>(kTile, shape_.columns - x0));
-    rows_ = int(lesser<int64_t>(kTile, shape_.rows - y0));
-    std::fill_n(sums_.data(), S * kTile * kTile, T{});
+    x0_ = x0, y0_ = y0, stacked_ = false;
+    for (auto& tile : plain_) tile.start(x0, y0);
   }
 
-  void finish(T* images) const {
-    for (int s = 0; s < S; ++s) {
-      for (int y = 0; y < rows_; ++y) {
-        T* row = images + (s * shape_.rows + y0_ + y) * shape_.columns + x0_;
-        for (int x = 0; x < columns_; x += W) {
-          if (x + W <= columns_) store(row + x, load(sums(x, y) + s * W));
-          if (x + W > columns_) std::copy_n(sums(x, y) + s * W, columns_ - x, row + x);
-        }
-      }
-    }
+  void finish(T* images) {
+    arrange(false);
+    for (int s = 0; s < S; s += kGroup)
+      plain_[s / kGroup].finish(images + s * shape_.rows * shape_.columns);
   }
 
-  // Adds the transpose of the ray tracer. `bins` is the view's row in the first slice's sinogram.
   void add_transposed(const View& view, const T* bins) {
-    const double narrow = lesser(fabs(view.top.x), fabs(view.top.y));
-    const double wide = greater(fabs(view.top.x), fabs(view.top.y));
-    // A footprint's ramp amplifies rounding by 1 / narrow, which tracing each ray does not.
-    if (view.parallel() && narrow == 0) {
-      add_upright(view, bins);
-    } else if (view.parallel() && narrow > 2e-3 && wide < 1 - 1e-6 && wide + narrow >= 1) {
-      add_equal_footprints(view, bins, narrow, wide);
-    } else if (!try_footprints(view, bins)) {
-      add_rays(view, bins);
+    const int64_t rays = scanner_.views * scanner_.bins;
+    arrange(EqualFootprints<T>::serve(view));
+    for (int s = 0; s < S && !stacked_; s += kGroup)
+      plain_[s / kGroup].add_transposed(view, bins + s * rays);
+    EqualFootprints<T>& own = waiting_[count_];
+    if (!stacked_ || !own.cast(view, scanner_, x0_, y0_)) return;
+    // The next view needs nearly the same bins, in more rows than the hardware follows.
+    for (int64_t k = greater<int64_t>(own.first - 16, 0);
+         k < lesser(own.first + own.count + 16, scanner_.bins); k += 64 / sizeof(T)) {
+      for (int s = 0; s < S; ++s) prefetch(bins + s * rays + scanner_.bins + k);
     }
-  }
-
-  // Adds the view, interpolated linearly at each pixel's centre, over the square of the depth.
-  void add_interpolated(const View& view, const T* bins) {
-    const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_, 1);
-    if (shadow.count <= 0) return;
-    copy_bins(bins, shadow.first - 1, shadow.count + 3, T(scanner_.scale));
-    for_each_vector([&](Vec<T> x, Vec<T> y, T* sums) {
-      const Vec<T> inverse = 1 / shadow.depth(x, y), weight = inverse * inverse;
-      const Vec<T> place =
-          clamp(shadow.top(x, y) * inverse + 1, Vec<T>{}, splat(T(shadow.count + 1)));
-      with_window(floor_index(place), [&](auto in_window, int64_t left, Index<T> at) {
-        for (int s = 0; s < S; ++s) {
-          const Vec<T> a = fetch<in_window>(table(s) + left, at);
-          const Vec<T> b = fetch<in_window>(table(s) + left, at + 1);
-          store(sums + s * W, madd(madd(fraction(place), b - a, a), weight, load(sums + s * W)));
-        }
-      });
-    });
+    for (int s = 0; s < S; ++s)
+      copy_window(bins + s * rays, scanner_.bins, own.first, own.count, own.factor,
+                  &lines_[s * kBins]);
+    transpose(lines_.data(), kBins, &tables_[count_ * kBins * S], S, S, ceil_div(own.count, W) * W);
+    if (++count_ == kViews) add_waiting<kViews>(0), count_ = 0;
   }
 
  private:
-  static constexpr int W = kLanes<T>;
+  static constexpr int W = kLanes<T>, S = V * W, kViews = 4;
+  static constexpr int kBins = (EqualFootprints<T>::kMostBins + W - 1) / W * W;
 
-  // The sums of the W pixels from (x, y) on, for one slice after another.
-  T* sums(int x, int y) const { return sums_.data() + (x * kTile + y * W) * S; }
-  // Tables 0 ... S - 1 hold the slices' bins, and the next four the fields of Ray.
-  T* table(int i) const { return tables_.data() + i * table_stride_ + W; }
+  // The sums of the W pixels from (x, y) on, for one pixel after another.
+  T* sums(int x, int y) const { return &sums_[(x * kTile + y * W) * S]; }
 
-  template <class Body>
-  void for_each_vector(Body body) const {
-    for (int x = 0; x < columns_; x += W) {
-      // Spare lanes repeat the last column: beyond the image the depth may vanish.
-      const Vec<T> xs = lesser(lane_numbers<T>() + T(x), splat(T(columns_ - 1)));
-      for (int y = 0; y < rows_; ++y) body(xs, splat(T(y)), sums(x, y));
-    }
-  }
-
-  // Calls body(in_window, left, at - left) for indices that are monotone across the lanes, up to
-  // rounding. If in_window, the window from `left` holds them and their right neighbours.
-  template <class Body>
-  static void with_window(Index<T> at, Body body) {
-    const Int<T> a = lane(at, 0), b = lane(at, W - 1), left = lesser(a, b) - 1;
-    if (greater(a, b) + 2 - left < kWindow<T>) return body(std::true_type{}, left, at - left);
-    body(std::false_type{}, 0, at);
-  }
-
-  // Fills the slices' tables with `count` bins from `first` on, and zeros where there is none.
-  void copy_bins(const T* bins, int64_t first, int64_t count, T factor) const {
-    const int64_t begin = clamp<int64_t>(-first, 0, count);
-    const int64_t end = clamp<int64_t>(scanner_.bins - first, begin, count);
-    for (int s = 0; s < S; ++s) {
-      T* to = table(s);
-      const T* from = bins + s * scanner_.views * scanner_.bins;
-      int64_t k = begin;
-      for (; k + W <= end; k += W) store(to + k, load(from + (first + k)) * factor);
-      if (k < end && end - begin >= W) store(to + end - W, load(from + (first + end - W)) * factor);
-      for (; k < end && end - begin < W; ++k) to[k] = from[first + k] * factor;
-      std::fill(to, to + begin, T{});
-      std::fill(to + end, to + count, T{});
-    }
-  }
-
-  // Rays along the columns, or along the rows, give each pixel of one the same.
-  void add_upright(const View& view, const T* bins) {
-    const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_);
-    const bool steep = view.top.y == 0;
-    const View upright = steep ? view : view.transposed();
-    alignas(64) T profile[S][kTile] = {};
-    for (int64_t bin = shadow.first; bin < shadow.first + shadow.count; ++bin) {
-      const Ray<T> ray = steep_ray<T>(upright.line(double(bin)), double(steep ? x0_ : y0_), 0);
-      for (int i = greater(int(ray.whole) - 1, 0); i <= lesser(int(ray.whole), kTile - 1); ++i) {
-        const T length = overlap(ray, T(i), T(0)) / ray.width * T(scanner_.scale);
-        for (int s = 0; s < S; ++s)
-          profile[s][i] += length * bins[s * scanner_.views * scanner_.bins + bin];
+  void arrange(bool stacked) {
+    if (stacked == stacked_) return;
+    for (int i = 0; i < count_; ++i) add_waiting<1>(i);
+    count_ = 0, stacked_ = stacked;
+    for (int x = 0; x < kTile; x += W) {
+      for (int y = 0; y < kTile; ++y) {
+        alignas(64) T by_slice[S * W];
+        if (!stacked) transpose(sums(x, y), S, by_slice, W, W, S);
+        for (int s = 0; s < S; s += kGroup) {
+          T *const plain = plain_[s / kGroup].sums(x, y), *const own = by_slice + s * W;
+          std::memcpy(stacked ? own : plain, stacked ? plain : own, kGroup * W * sizeof(T));
+        }
+        if (stacked) transpose(by_slice, W, sums(x, y), S, S, W);
       }
     }
-    for (int x = 0; x < columns_; x += W) {
-      for (int y = 0; y < rows_; ++y) {
-        for (int s = 0; s < S; ++s) {
-          T* const sum = sums(x, y) + s * W;
-          store(sum, load(sum) + (steep ? load(profile[s] + x) : splat(profile[s][y])));
+  }
+
+  template <int Views>
+  void add_waiting(int first) {
+    const int columns = int(lesser<int64_t>(kTile, shape_.columns - x0_));
+    const int rows = int(lesser<int64_t>(kTile, shape_.rows - y0_));
+    const T* const tables = tables_.data();
+    for (int x = 0; x < columns; x += W) {
+      alignas(64) Int<T> places[kTile][Views][W];
+      alignas(64) T weights[kTile][Views][2][W];
+      for (int v = 0; v < Views; ++v) {
+        EqualFootprints<T>& own = waiting_[first + v];
+        const auto shape = own.start_column(x);
+        for (int y = 0; y < rows; ++y) {
+          const auto [at, left, right] = shape.taps(own.feet[y]);
+          const Index<T> place = (at + (own.windows[y] + (first + v) * kBins)) * S;
+          std::memcpy(places[y][v], &place, sizeof place);
+          store(weights[y][v][0], left), store(weights[y][v][1], right);
         }
       }
-    }
-  }
-
-  // In a parallel beam every pixel casts the same trapezoid on the detector, with ramps `narrow`
-  // and a base `narrow + wide` bins across. With pixels as large as bins it covers two bins, and
-  // the first of them lie within W bins for W pixels in a row.
-  void add_equal_footprints(const View& view, const T* bins, double narrow, double wide) {
-    const double across = view.top.x, down = view.top.y;
-    // The right foot of pixel (x, y)'s trapezoid is at corner + across * x + down * y.
-    const double corner = view.top(x0_ + 0.5, y0_ + 0.5) + (narrow + wide) / 2;
-    const double low = corner + (lesser(across, 0.0) + lesser(down, 0.0)) * (kTile - 1);
-    const int count = int((narrow + wide) * (kTile - 1)) + 6;
-    if (low - 2 > scanner_.bins || low + count < 0) return;
-    const double first = floor(low) - 3, leftmost = lesser(across, 0.0) * (W - 1);
-    copy_bins(bins, int64_t(first), count, T(scanner_.scale * step_length(view.top) / narrow));
-
-    // Whole numbers and fractions are split in float64, for each row, vector and lane.
-    alignas(64) T row_whole[kTile], row_rest[kTile], lane_whole[W], lane_rest[W];
-    const auto split = [](double place, T& whole, T& rest) {
-      whole = T(floor(place)), rest = T(place - floor(place));
-    };
-    for (int y = 0; y < kTile; ++y) split(corner - first - 1 + down * y, row_whole[y], row_rest[y]);
-    for (int k = 0; k < W; ++k)
-      split(greater(across * k - leftmost, 0.0), lane_whole[k], lane_rest[k]);
-    const Index<T> origin = floor_index(load(lane_whole));
-    const Vec<T> rest = load(lane_rest), ramp = splat(T(narrow)), base = splat(T(narrow + wide));
-    const int64_t stride = table_stride_;
-    const T* const values = table(0);
-    const int rows = rows_;
-
-    for (int x = 0; x < columns_; x += W) {
-      alignas(64) Int<T> windows[kTile];
-      alignas(64) T feet[kTile];
-      T column_whole, column_rest;
-      split(across * x + leftmost, column_whole, column_rest);
-      for (int y = 0; y < kTile; y += W) {
-        const Vec<T> foot = load(row_rest + y) + column_rest;
-        const Index<T> window = floor_index(foot) + floor_index(load(row_whole + y) + column_whole);
-        std::memcpy(windows + y, &window, sizeof window);
-        store(feet + y, fraction(foot));
-      }
       T* sum = sums(x, 0);
-      for (int y = 0; y < rows; ++y, sum += S * W) {
-        const Vec<T> foot = rest + feet[y], inward = fraction(foot), remaining = base - inward;
-        const Index<T> at = floor_index(foot) + origin;
-        const Vec<T> right = lesser(lesser(inward, remaining), ramp);
-        const Vec<T> left = greater(remaining - 1, Vec<T>{});
-        const T* window = values + windows[y];
-        for (int s = 0; s < S; ++s, window += stride) {
-          const Vec<T> total = madd(left, permute(window, at), load(sum + s * W));
-          store(sum + s * W, madd(right, permute(window + 1, at), total));
-        }
-      }
-    }
-  }
-
-  // Any beam whose rays here all lean clearly one way. A ray along a x + b y + c = 0 cuts from a
-  // pixel a length that is a trapezoid in that function at its centre, with ramps min(|a|, |b|) and
-  // a base |a| + |b|. All three are linear in the bin, so only the measurement is looked up.
-  bool try_footprints(const View& view, const T* bins) {
-    constexpr double kLeastRamp = 1e-2;
-    const Extent extent(view, x0_, y0_, columns_, rows_);
-    if (extent.high < -1 || extent.low > scanner_.bins) return true;
-    const double reach = extent.reach(view.line(extent.low), view.line(extent.high));
-    const int taps = int(lesser(2 * reach + 1, 5.0));
-    const double first = floor(extent.low - reach), last = extent.high + reach + 1;
-    const Affine<double> a = view.line(first), b = view.line(last);
-    const double sign_x = a.x < 0 ? -1 : 1, sign_y = a.y < 0 ? -1 : 1;
-    const double least =
-        lesser(lesser(sign_x * a.x, sign_x * b.x), lesser(sign_y * a.y, sign_y * b.y));
-    const double pitch = greater(fabs(a.x), fabs(b.x)) / extent.nearest;
-    if (least < kLeastRamp || taps > 4 || last - first > 4 * kTile ||
-        (W - 1) * pitch + 2 > kWindow<T>) {
-      return false;
-    }
-    const int count = int(last - first) + 1;
-    copy_bins(bins, int64_t(first), count, T(scanner_.scale));
-    T* const factors = table(S);
-    for (int k = 0; k < count; ++k) {
-      const Affine<double> line = view.line(first + k);
-      factors[k] = T(step_length(line) / lesser(fabs(line.x), fabs(line.y)));
-    }
-    for (int s = 0; s < S; ++s) {
-      for (int k = 0; k < count; k += W)
-        store(table(s) + k, load(table(s) + k) * load(factors + k));
-    }
-
-    const Footprints job{view, first, reach, sign_x, sign_y};
-    // With pixels no larger than bins, the first bins of W pixels in a row lie within W bins.
-    const bool close = (W - 1) * pitch + 1 + 2e-4 < W;
-    if (taps <= 2) close ? add_footprints<2, true>(job) : add_footprints<2, false>(job);
-    if (taps == 3) close ? add_footprints<3, true>(job) : add_footprints<3, false>(job);
-    if (taps == 4) add_footprints<4, false>(job);
-    return true;
-  }
-
-  struct Footprints {
-    View view;
-    double first, reach;    // the tables' first bin, and how far from a pixel's centre rays meet it
-    double sign_x, sign_y;  // of a and b
-  };
-
-  template <int Taps, bool Close>
-  void add_footprints(const Footprints job) {
-    const View view = job.view;
-    const T turn_x = T(-job.sign_x * view.depth.x), turn_y = T(-job.sign_y * view.depth.y);
-    const Vec<T> turn_half = splat((turn_x + turn_y) / 2), lead = splat(T(1 - job.reach));
-    const int64_t stride = table_stride_;
-    const T* const values = table(0);
-    const int rows = rows_;
-    for (int x = 0; x < columns_; x += W) {
-      // Each row's numbers are taken, in float64, from the first bin that any of its lanes needs.
-      alignas(64) T starts[kTile], distances[kTile], slopes_x[kTile], slopes_y[kTile],
-          depths[kTile];
-      alignas(64) int32_t windows[kTile];
-      const int last_lane = lesser(W, columns_ - x) - 1;
-      const double left = double(x0_ + x) + 0.5, lowest = left + (job.sign_x < 0 ? last_lane : 0);
-      const double top = double(y0_) + 0.5;
       for (int y = 0; y < rows; ++y) {
-        const double bin = floor(view.bin_at(lowest, top + y) + (1 - job.reach - 1e-4));
-        const Affine<double> line = view.line(bin);
-        windows[y] = int32_t(bin - job.first), depths[y] = T(view.depth(left, top + y));
-        distances[y] = T(line(left, top + y)), starts[y] = T(line.x);
-        slopes_x[y] = T(job.sign_x * line.x), slopes_y[y] = T(job.sign_y * line.y);
-      }
-      // Spare lanes repeat the last column: beyond the image the depth may vanish.
-      const Vec<T> lanes = lesser(lane_numbers<T>(), splat(T(last_lane)));
-      const Vec<T> deeper = lanes * T(view.depth.x);
-      // The division's long latency gets a loop of its own, in which the rows overlap.
-      alignas(64) T bins[kTile * W];
-      for (int y = 0; y < rows; ++y) {
-        const Vec<T> distance = madd(lanes, splat(starts[y]), splat(distances[y]));
-        const Vec<T> place = distance / (deeper + depths[y]) + lead;
-        store(bins + y * W, place - fraction(place));
-      }
-      T* sum = sums(x, 0);
-      for (int y = 0; y < rows; ++y, sum += S * W) {
-        const Vec<T> depth = deeper + depths[y], bin = load(bins + y * W);
-        const Index<T> at = floor_index(bin);
-        Vec<T> distance = madd(-bin, depth, madd(lanes, splat(starts[y]), splat(distances[y])));
-        Vec<T> along_x = madd(bin, splat(turn_x), splat(slopes_x[y]));
-        Vec<T> along_y = madd(bin, splat(turn_y), splat(slopes_y[y])), total[S];
-        Vec<T> half = (along_x + along_y) * T(0.5);
-        for (int s = 0; s < S; ++s) total[s] = load(sum + s * W);
-        for (int tap = 0; tap < Taps; ++tap) {
-          const Vec<T> weight =
-              trapezoid(half - distance, half + distance, lesser(along_x, along_y));
-          for (int s = 0; s < S; ++s) {
-            const T* window = values + s * stride + windows[y] + tap;
-            total[s] = madd(weight, Close ? permute(window, at) : lookup(window, at), total[s]);
+        for (int k = 0; k < W; ++k, sum += S) {
+          Vec<T> totals[V];
+          for (int i = 0; i < V; ++i) totals[i] = load(sum + i * W);
+          for (int v = 0; v < Views; ++v) {
+            const T* const bins = tables + places[y][v][k];
+            for (int tap = 0; tap < 2; ++tap) {
+              const Vec<T> weight = splat(weights[y][v][tap][k]);
+              for (int i = 0; i < V; ++i)
+                totals[i] = madd(weight, load(bins + tap * S + i * W), totals[i]);
+            }
           }
-          distance -= depth, along_x += turn_x, along_y += turn_y, half += turn_half;
+          for (int i = 0; i < V; ++i) store(sum + i * W, totals[i]);
         }
-        for (int s = 0; s < S; ++s) store(sum + s * W, total[s]);
       }
-    }
-  }
-
-  // Any beam at all: tabulates the rays that cross the tile, and tries each pixel's few candidates.
-  void add_rays(const View& view, const T* bins) {
-    const Shadow<T> shadow(view, scanner_.bins, x0_, y0_, columns_, rows_);
-    if (shadow.count <= 0) return;
-    int steep = 0;
-    const double first = double(shadow.first);
-    for (int k = 0; k < shadow.count; ++k) steep += is_steep(view.line(first + k));
-    if (steep > 0) add_steep_rays<false>(view, bins, shadow);
-    if (steep < shadow.count) add_steep_rays<true>(view, bins, shadow);
-  }
-
-  template <bool Transposed>
-  void add_steep_rays(const View& view, const T* bins, const Shadow<T> shadow) {
-    const int count = int(shadow.count);
-    tabulate_rays<Transposed>(view, shadow.first, count, table(S), table(S + 1), table(S + 2),
-                              table(S + 3), table(0));
-    for (int s = S - 1; s >= 0; --s) {
-      const T* from = bins + s * scanner_.views * scanner_.bins + shadow.first;
-      for (int k = 0; k < count; ++k) table(s)[k] = table(0)[k] * from[k];
-    }
-    const int taps = int(lesser<double>(2 * shadow.reach + 1, count));
-    const int64_t stride = table_stride_;
-    const T* const values = table(0);
-    for_each_vector([&](Vec<T> x, Vec<T> y, T* sums) {
-      const Vec<T> place = shadow.top(x, y) / shadow.depth(x, y) + (1 - shadow.reach);
-      const Index<T> candidate = floor_index(clamp(place, Vec<T>{}, splat(T(count - taps))));
-      with_window(candidate, [&](auto in_window, int64_t left, Index<T> at) {
-        Vec<T> total[S];
-        for (int s = 0; s < S; ++s) total[s] = load(sums + s * W);
-        for (int tap = 0; tap < taps; ++tap) {
-          const auto entry = [&](int i) {
-            return fetch<decltype(in_window)::value>(values + i * stride + left + tap, at);
-          };
-          const Ray<Vec<T>> ray{entry(S), entry(S + 1), entry(S + 2), entry(S + 3)};
-          const Vec<T> weight = Transposed ? overlap(ray, y, x) : overlap(ray, x, y);
-          for (int s = 0; s < S; ++s) total[s] = madd(weight, entry(s), total[s]);
-        }
-        for (int s = 0; s < S; ++s) store(sums + s * W, total[s]);
-      });
-    });
-  }
-
-  // `factor` turns a ray's overlap into its length, and is zero for the other orientation's rays.
-  template <bool Transposed>
-  void tabulate_rays(const View view, int64_t first, int count, T* __restrict whole,
-                     T* __restrict rest, T* __restrict slope, T* __restrict width,
-                     T* __restrict factor) const {
-    const double x0 = double(Transposed ? y0_ : x0_), y0 = double(Transposed ? x0_ : y0_);
-    const double scale = scanner_.scale, start = double(first);
-    for (int k = 0; k < (count + W - 1) / W * W; ++k) {
-      const Affine<double> line = view.line(start + k);
-      const bool wanted = is_steep(line) != Transposed;
-      Affine<double> steep = Transposed ? line.transposed() : line;
-      steep.x = wanted ? steep.x : steep.y;  // any finite ray will do
-      const Ray<T> ray = steep_ray<T>(steep, x0, y0);
-      whole[k] = ray.whole, rest[k] = ray.rest, slope[k] = ray.slope, width[k] = ray.width;
-      factor[k] = T(wanted ? scale * step_length(line) : 0) / ray.width;
     }
   }
 
   const TbImages shape_;
   const TbScanner scanner_;
-  const int64_t table_stride_;
-  Buffer<T> sums_, tables_;
+  std::deque<Tile<T, kGroup>> plain_;
+  Buffer<T> sums_, lines_, tables_;
+  EqualFootprints<T> waiting_[kViews];
   int64_t x0_ = 0, y0_ = 0;
-  int columns_ = 0, rows_ = 0;
+  int count_ = 0;
+  bool stacked_ = false;
 };
 
 enum class Weights { kTransposed, kInterpolated };
 
-template <class T, int S, Weights Kind>
-void backproject_groups(const TbContext& context, const TbImages& shape, const TbScanner& scanner,
-                        const T* sinograms, T* images) {
+// Does as many groups of S slices as are left after `done`, and returns how many slices are done
+// then.
+template <class Group, int S, Weights Kind, class T>
+int64_t backproject_groups(const TbContext& context, const TbImages& shape,
+                           const TbScanner& scanner, const T* sinograms, T* images, int64_t done) {
   const int64_t across = ceil_div(shape.columns, kTile), down = ceil_div(shape.rows, kTile);
-  if (shape.slices < S) return;
-  run_tasks(context, shape.slices / S * across * down, [&](Tasks& tasks) {
-    Tile<T, S> tile(shape, scanner);
+  const int64_t groups = (shape.slices - done) / S;
+  if (groups == 0) return done;
+  run_tasks(context, groups * across * down, [&](Tasks& tasks) {
+    Group tile(shape, scanner);
     for (int64_t task; tasks.take(task);) {
-      const int64_t slice = task / (across * down) * S;
+      const int64_t slice = done + task / (across * down) * S;
       tile.start(task % across * kTile, task / across % down * kTile);
       for (int64_t v = 0; v < scanner.views; ++v) {
         const View view = reinterpret_cast<const View*>(scanner.matrices)[v];
         const T* bins = sinograms + (slice * scanner.views + v) * scanner.bins;
-        if (Kind == Weights::kTransposed) tile.add_transposed(view, bins);
-        if (Kind == Weights::kInterpolated) tile.add_interpolated(view, bins);
+        if constexpr (Kind == Weights::kTransposed) tile.add_transposed(view, bins);
+        if constexpr (Kind == Weights::kInterpolated) tile.add_interpolated(view, bins);
       }
       tile.finish(images + slice * shape.rows * shape.columns);
     }
   });
+  return done + groups * S;
 }
 
 template <Weights Kind, class T>
-void backproject(const TbContext& context, TbImages shape, const TbScanner& scanner,
+void backproject(const TbContext& context, const TbImages& shape, const TbScanner& scanner,
                  const T* sinograms, T* images) {
-  backproject_groups<T, kGroup, Kind>(context, shape, scanner, sinograms, images);
-  const int64_t done = shape.slices / kGroup * kGroup;
-  shape.slices -= done;
-  backproject_groups<T, 1, Kind>(context, shape, scanner,
-                                 sinograms + done * scanner.views * scanner.bins,
-                                 images + done * shape.rows * shape.columns);
+  constexpr int W = kLanes<T>;
+  constexpr int64_t kLeastViews = 24;  // which repay moving the sums between the two layouts
+  int64_t done = 0;
+  if constexpr (Kind == Weights::kTransposed && W >= 8) {
+    const int64_t tiles = ceil_div(shape.columns, kTile) * ceil_div(shape.rows, kTile);
+    const View* const views = reinterpret_cast<const View*>(scanner.matrices);
+    const auto equal = std::count_if(views, views + scanner.views, EqualFootprints<T>::serve);
+    if (equal >= kLeastViews && tiles * (shape.slices / 16) >= context.threads) {
+      done = backproject_groups<StackedTile<T, 16 / W>, 16, Kind>(context, shape, scanner,
+                                                                  sinograms, images, done);
+    }
+  }
+  done = backproject_groups<Tile<T, kGroup>, kGroup, Kind>(context, shape, scanner, sinograms,
+                                                           images, done);
+  backproject_groups<Tile<T, 1>, 1, Kind>(context, shape, scanner, sinograms, images, done);
 }
 
 }  // namespace tb

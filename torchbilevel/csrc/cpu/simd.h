@@ -3,6 +3,8 @@
 //
 //   madd(a, b, c)        a * b + c, fused where the hardware can
 //   floor_index(v)       the floor of each lane, as an index
+//   floored(v)           the same, as a number
+//   positive(v)          max(v, 0)
 //   fraction(v)          v - floor(v)
 //   gather(p, i)         p[i] in each lane
 //   lookup(p, i)         the same for 0 <= i < kWindow, and faster; it may read all of that window
@@ -41,7 +43,10 @@ template <class V>
 auto lane(V v, int k) {
   return v[k];
 }
-inline void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+template <bool Soon = false>
+void prefetch(const void* address) {
+  __builtin_prefetch(address, 0, Soon ? 3 : 2);
+}
 #else
 using F32 = float;
 using F64 = double;
@@ -51,7 +56,8 @@ template <class V>
 V lane(V v, int) {
   return v;
 }
-inline void prefetch(const void*) {}
+template <bool Soon = false>
+void prefetch(const void*) {}
 #endif
 
 template <class T>
@@ -190,6 +196,19 @@ T inverse_root(T v) {
 }
 
 #endif
+
+#if defined(TB_AVX2)
+inline F32 floored(F32 v) { return _mm256_floor_ps(v); }
+inline F32 positive(F32 v) { return _mm256_max_ps(v, F32{}); }
+#endif
+template <class V>
+V floored(V v) {
+  return v - fraction(v);
+}
+template <class V>
+V positive(V v) {
+  return v > V{} ? v : V{};
+}
 
 template <int First, class T>
 Vec<T> every_other(const T* p) {

@@ -196,12 +196,15 @@ class Stack {
       store(in_right[y], at.in_right);
     }
     store(inverse_widths, 1 / ray.width);
+    // The next rays' pixels are beside these, in more rows than the hardware follows.
+    const int64_t ahead = offsets[0][W - 1] - offsets[0][0];
     for (int first = 0; first < count; first += kAbreast) {
       Sum<T> sum[kAbreast];
       const T* pixels = row(0);
       for (int y = 0; y < kStripRows; ++y, pixels += stride_) {
         for (int k = 0; k < kAbreast; ++k) {
           const T* left = pixels + offsets[y][first + k];
+          if (k % (64 / sizeof(Vec<T>)) == 0) prefetch<true>(left + ahead);
           sum[k].add(load(left), load(left + W), splat(in_right[y][first + k]));
         }
       }
