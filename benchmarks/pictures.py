@@ -1,17 +1,25 @@
-"""Redraw the comparisons in docs/images. It needs the real scans."""
+"""Redraw the pictures in docs/images, or the groups that are named. Some need the real scans."""
 
+import contextlib
 import os
+import re
+import sys
+import tempfile
+import warnings
 from pathlib import Path
 
 import cases
+import tifffile
 import torch
 import tuned_tv
+from cone import WALNUT
 from matplotlib.figure import Figure
 from PIL import Image
 
 import torchbilevel as tb
+from torchbilevel.cli import main
 
-IMAGES = Path(__file__).parents[1] / "docs/images"
+IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
 
 def save(name, rows, side):
@@ -45,8 +53,87 @@ def rings():
     save("rings.png", [(middles, 1.8)], 3.4)
 
 
-if __name__ == "__main__":
-    rings()
+def command(*arguments):
+    main([str(argument) for argument in arguments], standalone_mode=False)
+
+
+def kept(source, name, width=1000):
+    picture = Image.open(source).convert("RGB")
+    picture.thumbnail((width, 2 * width), Image.Resampling.LANCZOS)
+    picture.quantize(128).save(IMAGES / name, optimize=True)
+
+
+def example(name):
+    """The variables that a guide's example leaves."""
+    text, variables = (IMAGES.parent / f"guides/{name}.md").read_text(encoding="utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], variables)
+    return variables
+
+
+def guides():
+    for kind, scan, sheet in (
+        ("beamline", "beamline/scan.h5", "report"),
+        ("laboratory", "laboratory", "preview"),
+    ):
+        command("sample", kind)
+        command("reconstruct", scan, "-o", f"{kind}-out")
+        kept(f"{kind}-out/{sheet}.png", f"guide-{kind}.png")
+    tb.monitoring.phase_plane({"FIBA": example("own-loop")["monitor"].history}).savefig("plane.png")
+    kept("plane.png", "guide-own-loop.png", 640)
+    made = example("learning")
+    images = {"truth": made["image"][0], "FBP": made["plain"][0], "learned": made["learned"][0]}
+    save("guide-learning.png", [(images, float(made["image"].max()))], 2.4)
+
+
+def symptoms():
+    geometry, eggs = tb.ParallelBeam(cases.spread(180), 160), tb.simulation.Phantom.eggs()
+    sinogram = tb.simulation.add_noise(eggs.sinogram(geometry), 0.02)
+    chosen = tb.reconstruct(sinogram, geometry, calibrate="none").settings
+    offsets = 2 * torch.randn(160, generator=torch.Generator().manual_seed(0))
+    narrow = geometry.replace(bins=110, center=None, image_shape=None)
+    runs = {
+        "a wrong centre": (sinogram, geometry.replace(center=83.0), 1),
+        "rings": (sinogram + offsets, geometry, 1),
+        "bad projections": (sinogram * (1 + (torch.arange(180) % 50 == 9)[:, None]), geometry, 1),
+        "too large a weight": (sinogram, geometry, 12),
+        "too small a weight": (sinogram, geometry, 0.05),
+        "wider than the detector": (sinogram[:, 25:135], narrow, 1),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        images = [
+            (name, tb.reconstruct(*scan, settings=chosen, smoothness=factor).image)
+            for name, (*scan, factor) in runs.items()
+        ]
+    save("symptoms.png", [(dict(images[:3]), 0.8), (dict(images[3:]), 0.8)], 2.8)
+
+
+def real_volumes():
+    scans = Path(os.environ["TORCHBILEVEL_SCANS"])
+    command("reconstruct", scans / "needle-stem/HAADF.mrc", "-o", "needle")
+    kept("needle/preview.png", "needle.png")
+    lengths = [f"--{key.replace('_', '-')}={value}" for key, value in WALNUT.items()]
+    rows = []
+    for name, options in (("FDK", "--views=::6 --method=fbp"), ("the default", "--views=::6")):
+        command(
+            "reconstruct",
+            scans / "walnut-cone",
+            "-o",
+            name,
+            "--beam=cone",
+            *lengths,
+            *options.split(),
+        )
+        volume = tifffile.imread(sorted(Path(name, "slices").iterdir()))
+        cuts = {
+            "a slice": volume[128],
+            "upright": volume[:, 128],
+            "upright, across": volume[..., 128],
+        }
+        rows.append(({f"{name}: {title}": cut for title, cut in cuts.items()}, 0.07))
+    save("walnut.png", rows, 3.2)
+
+
+def comparisons():
     tooth = both(cases.REAL["tooth, every 6th view"]())
     save("tooth.png", [({k: v[175:495, 170:490] for k, v in tooth.items()}, 0.009)], 3.6)
     rows = []
@@ -59,3 +146,9 @@ if __name__ == "__main__":
         images = both(case) | {"best fixed weight": tuned_tv.sweep(case)[1]}
         rows.append(({f"{k}: {case.error(v):.3f}": v for k, v in images.items()}, top))
     save("cases.png", rows, 3)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for name in sys.argv[1:] or ("rings", "comparisons", "guides", "symptoms", "real_volumes"):
+            globals()[name]()
