@@ -1,5 +1,7 @@
 """Dense scans: whole reconstructions in units of ASTRA's forward plus back projection."""
 
+import os
+
 import cases
 import torch
 from peers import astra_pair_seconds
@@ -19,6 +21,15 @@ def striped(case):
     offsets = torch.randn(case.geometry.bins, generator=torch.Generator().manual_seed(0))
     sinogram = case.sinogram + 0.02 * case.sinogram.square().mean().sqrt() * offsets
     return cases.Case(sinogram, case.geometry, case.truth)
+
+
+def real():
+    """Seven views of eight, on an image with room for all that they see."""
+    case = cases.real("dendrite-i12", 8, center=629.4)
+    sinogram, geometry = case.unseen
+    return cases.Case(
+        sinogram, geometry.replace(image_shape=(1640, 1640)), unseen=(case.sinogram, case.geometry)
+    )
 
 
 def measure(name, case):
@@ -54,4 +65,6 @@ def main():
     measure("head, 2048², 1,800 views", large)
     measure("the same with stripes", striped(large))
     measure("head, 2048², 200 views", cases.ellipses(cases.HEAD, cases.spread(200), NOISE, 2048))
+    if "TORCHBILEVEL_SCANS" in os.environ:
+        measure("dendrites, 1640², 315 views: on 45 others", real())
     convolution()

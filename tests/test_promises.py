@@ -4,11 +4,14 @@ import inspect
 import json
 import re
 import shutil
+import tomllib
 
+import h5py
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, cli, read_slices, write_exchange
+from helpers import ROOT, cli, read_slices, spread, write_exchange
+from oracles import relative_error
 from test_optimizers import NAMES, build, image, iterate
 
 import torchbilevel as tb
@@ -76,6 +79,52 @@ def test_an_unfinished_folder_of_version_1_is_finished(tmp_path):
         "reconstruct", stored_scan(tmp_path), "-o", tmp_path, "--iterations", 3, "--center", 8
     )
     assert len(read_slices(tmp_path)) == 2
+
+
+def test_a_half_done_folder_of_version_1_is_finished_as_it_was_begun(tmp_path):
+    """The scan's two rows are alike, so the new slice must be the stored one."""
+    folder = shutil.copytree(STORED / "folder-1", tmp_path / "out")
+    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
+    scan = stored_scan(tmp_path)
+    with h5py.File(scan, "r+") as file:  # which format 1 did not read
+        file["measurement/instrument/detector/actual_pixel_size_x"] = 1e-6
+    assert "1 of 2 slices are already done" in cli("reconstruct", scan, "-o", folder, "--hdf5")
+    assert relative_error(*read_slices(folder).values()) < 2e-3
+    assert before == {path: path.read_bytes() for path in before}
+
+
+def test_settings_of_version_2_are_kept_whole(tmp_path):
+    cli(
+        "reconstruct",
+        stored_scan(tmp_path),
+        "-o",
+        tmp_path / "out",
+        "--config",
+        STORED / "settings-2.toml",
+    )
+    stored, written = (
+        tomllib.loads(path.read_text())
+        for path in (STORED / "settings-2.toml", tmp_path / "out/settings.toml")
+    )
+    assert "photons" in stored["findings"]
+    assert all(written[key] == value for key, value in stored.items() if key != "record")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("UnrolledFIBA", {}), ("UnrolledIIBA", {"subsets": 2})]
+)
+def test_an_unrolled_model_of_version_1_gives_the_image_that_it_gave(name, options):
+    stored = json.loads((STORED / "unrolled-1.json").read_text())[name]
+    R = tb.RayProjector(tb.ParallelBeam(spread(6), 5))
+    model = getattr(tb.nn, name)(
+        R, 3, 0.02, 0.1, prior=torch.nn.Conv2d(1, 1, 1), **options
+    ).double()
+    model.load_state_dict(
+        {k: torch.tensor(v, dtype=torch.float64) for k, v in stored["state"].items()}
+    )
+    assert (
+        relative_error(model(R(torch.arange(25.0).view(5, 5).double() % 7)), stored["image"]) < 1e-7
+    )
 
 
 def test_a_history_and_an_experiment_of_version_1():

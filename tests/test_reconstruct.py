@@ -247,3 +247,11 @@ def test_a_job_too_large_for_the_memory_is_refused_at_once():
 def test_a_gradient_is_not_dropped_in_silence():
     with pytest.warns(UserWarning, match="No gradient flows to start"):
         tb.reconstruct(SINOGRAM, GEOMETRY, start=TRUTH.clone().requires_grad_())
+
+
+def test_data_that_the_model_fits_exactly_get_a_longer_run():
+    _, geometry, truth = head(128, 60)
+    assert (
+        relative_error(tb.reconstruct(tb.RayProjector(geometry)(truth), geometry).image, truth)
+        < 0.006
+    )

@@ -20,7 +20,6 @@ _EVERY = 8  # directions, of which one is held back: fewer would make the seen s
 _USUAL, _BOTTOM = 0.5, -7.0  # the weights that usually win and that end the search, in octaves
 _PATIENCE = 0.75  # octaves past the best, which outlasts the ripple of momentum
 _DOUBT = 0.15  # the excess error that one view must show, to move the weight by an octave
-_ENOUGH_VIEWS = 16  # held back, beyond which the doubt falls no more
 _VALLEY = 0.002  # errors that differ by less than this share count as alike
 _SURE, _WORTH = 3.0, 0.2  # standard errors, and a share of what two predictions differ by
 
@@ -32,10 +31,9 @@ class _Descent(NamedTuple):
     warm_up: int  # iterations to get there
     halving: int  # iterations for an octave
     lag: float  # the factor by which the image's weight is higher
-    share_of_fall: float  # that the image follows
 
 
-_DESCENTS = {"plain": _Descent(3.0, 20, 12, 1.25, 0.96), "fast": _Descent(2.0, 10, 8, 1.15, 0.96)}
+_DESCENTS = {"plain": _Descent(3.0, 20, 12, 1.25), "fast": _Descent(2.0, 10, 8, 1.15)}
 
 
 class Search(NamedTuple):
@@ -63,7 +61,7 @@ def best_weight(
     seen, unseen = problem.views(~held), problem.cleaned().views(held)
     fit, judge = Fit(seen, settings), _Judge(unseen, settings, len(held))
     fast, pace = settings.scheme == "fast", 1 if fit.damped and problem.slowness == 1 else 2
-    top, warm_up, halving, lag, share_of_fall = _DESCENTS[settings.scheme or "plain"]
+    top, warm_up, halving, lag = _DESCENTS[settings.scheme or "plain"]
     warm_up, halving = warm_up * pace, halving * pace
     # All the views bound the seen ones, and at full size the bound is worth sharing with the solve.
     lr = 1 / fits.lipschitz(problem if fast else seen, settings)
@@ -71,7 +69,7 @@ def best_weight(
     x = solver.first_image(seen, updated(settings, weight=guess))
     optimizer = solver.optimizer_for(seen, settings, x, lr)
     # Few views are a noisy judge, so the fewer they are, the more it takes to leave the usual.
-    doubt = _DOUBT / min(unseen.geometry.views, _ENOUGH_VIEWS) ** 2
+    doubt = _DOUBT / unseen.geometry.views**2
     group, octaves, errors, scores = optimizer.param_groups[0], [], [], []
     for k in range(1, warm_up + round(halving * (top - _BOTTOM)) + 1):
         octave = top - (k - warm_up) / halving
@@ -91,12 +89,13 @@ def best_weight(
         errors.append(error)
         scores.append(math.log(error or 1e-300) + doubt * (octave - _USUAL) ** 2)
         if scores[-1] == min(scores):
-            missed = spectra
+            # A ring that stands in for a stripe predicts all views well, and is no merit.
+            missed = spectra - spectra.mean(-2, keepdim=True) if problem.nuisances else spectra
         if octave <= octaves[int(np.argmin(scores))] - _PATIENCE:
             break
 
     def weight_at(octave: float) -> float:
-        return measures.rounded(lag * guess * 2 ** (share_of_fall * octave))
+        return measures.rounded(lag * guess * 2**octave)
 
     # The middle of the valley, which unlike its lowest point does not jump with rounding.
     best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / _VALLEY))

@@ -101,7 +101,8 @@ class Levels(OfEachView):
         digits = _digits(high - low) - 3
         return (
             f"The beam's level changes from view to view, so that air would read from "
-            f"{round(low, digits):g} to {round(high, digits):g}, and each view's level is taken off"
+            f"{round(low, digits) + 0:g} to {round(high, digits) + 0:g}, and each view's level is "
+            "taken off"
         )
 
     def draw(self, axes: "Axes", seen: Problem) -> None:
