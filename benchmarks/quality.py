@@ -67,7 +67,7 @@ def with_outliers():
 def main():
     at_the_papers_size()
     with_outliers()
-    groups = {"Simulated": cases.SIMULATED, "Simulated, not used to set any constant": cases.FRESH}
+    groups = {"Simulated": cases.SIMULATED, "More simulated scans": cases.FRESH}
     if "TORCHBILEVEL_SCANS" in os.environ:
         groups["Real, on the views left out"] = cases.REAL
     for title, group in groups.items():
