@@ -94,7 +94,11 @@ def symptoms():
     runs = {
         "a wrong centre": (sinogram, geometry.replace(center=83.0), 1),
         "rings": (sinogram + offsets, geometry, 1),
-        "bad projections": (sinogram * (1 + (torch.arange(180) % 50 == 9)[:, None]), geometry, 1),
+        "outliers": (
+            sinogram + 150 * (torch.arange(sinogram.numel()) % 2903 == 70).view_as(sinogram),
+            geometry,
+            1,
+        ),
         "too large a weight": (sinogram, geometry, 12),
         "too small a weight": (sinogram, geometry, 0.05),
         "wider than the detector": (sinogram[:, 25:135], narrow, 1),

@@ -75,7 +75,11 @@ def _lines(found: Calibration, config: Config) -> list[str]:
     if "stripes" in found and found["stripes"].sentence() is None:
         sentences.append("Stripes as faint as the noise of a few flats are fitted with the image.")
     sentences.append(f"torchbilevel {torchbilevel.__version__}: {settings}.")
-    return [line for sentence in sentences for line in textwrap.wrap(sentence, _LETTERS)]
+    return [
+        line
+        for sentence in sentences
+        for line in textwrap.wrap(sentence, _LETTERS, break_on_hyphens=False)
+    ]
 
 
 def _draw_slices(figure: Any, shown: Slice, config: Config) -> None:

@@ -3,9 +3,9 @@
 #include "project.cuh"
 #include "stencils.cuh"
 
-#define TB_KERNEL_FOR(name, Job, T)                                                             \
+#define TB_KERNEL_FOR(name, Job, T)                                                                \
   extern "C" __global__ void __launch_bounds__(tb::kThreads, 2) name##_##T(const tb::Job<T> job) { \
-    tb::name(job);                                                                              \
+    tb::name(job);                                                                                 \
   }
 #define TB_KERNEL(name, Job) TB_KERNEL_FOR(name, Job, float) TB_KERNEL_FOR(name, Job, double)
 
