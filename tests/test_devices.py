@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ import torchbilevel as tb
 from torchbilevel.core import backends, library
 from torchbilevel.core.gpu import driver as drivers
 from torchbilevel.experiments import devices
+from torchbilevel.reconstruction import choice
+from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.simulation import Ellipsoids, add_noise
 
 
@@ -104,6 +107,15 @@ def test_an_iteration_waits_for_the_gpu_at_most_once(gpu, name):
     assert np.diff(waits).tolist() == [1] * 11
 
 
+def test_the_search_for_the_weight_waits_no_more_often(gpu):
+    data, geometry, _ = head(24, 12)
+    waits = []
+    with StandIn("cuda:0") as device:
+        problem = Problem(data[None].to("cuda:0"), geometry, tb.TotalVariation(), tb.NonNegative())
+        choice.choose(problem, tb.Settings(), lambda: waits.append(device.waits))
+    assert 0 < waits[-1] - waits[0] <= len(waits)
+
+
 def test_the_command_uses_a_gpu_that_passes_its_trial(gpu, tmp_path):
     scan = write_exchange(tmp_path / "scan.h5", raw_scan(2, 12, 24)[0])
     cli("reconstruct", scan, "-o", tmp_path / "cpu", "--device", "cpu")
@@ -135,10 +147,13 @@ def test_a_gpu_that_fails_is_named_and_left_or_refused(gpu, fault, tmp_path, mon
         assert reason in cli("backends")
         with pytest.warns(UserWarning, match=f"The GPU is not used.*{reason}"):
             assert backends.default_device() == torch.device("cpu")
-        assert reason in cli(
-            "reconstruct", scan, "-o", tmp_path / "out", "--device", "cuda", fails=True
-        )
-        if fault != "load":
+        command = "reconstruct", scan, "-o", tmp_path / "out", "--device", "cuda"
+        library.warn_once.cache_clear()
+        if fault == "load":
+            with warnings.catch_warnings(action="always"):
+                assert "rays are traced on the CPU" in cli(*command)
+        else:
+            assert reason in cli(*command, fails=True)
             with pytest.raises(RuntimeError, match=reason):
                 tb.RayProjector(tb.ParallelBeam([0.0], 4))(torch.ones(4, 4, device="cuda:0"))
 

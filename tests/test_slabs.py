@@ -85,6 +85,22 @@ def test_slabs_follow_the_memory_and_what_cannot_fit_is_refused_at_once(job, tmp
     assert not (tmp_path / "none").exists()
 
 
+def test_another_prior_overrules_the_recorded_one_and_its_slab(job, tmp_path):
+    command, folder, _ = job
+    cli(
+        *command[:2],
+        "--config",
+        folder / "settings.toml",
+        "--prior",
+        "tv",
+        "--slices",
+        20,
+        "-o",
+        tmp_path,
+    )
+    assert ("slab" in recorded(tmp_path)) == ("--beam=cone" in command)
+
+
 def test_fdk_and_binning_in_slabs(tmp_path):
     geometry = SCANS["cone"][0]
     data = LONG.sinogram(geometry)

@@ -158,6 +158,7 @@ def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
         "hdf5",
         "format_version",
         *["air_bins"] * (wanted.format_version == 1),
+        *["slab"] * (stored.slab is None),
         *(
             _SCANNER_KEYS - wanted.given.keys()
             if stored.format_version == 1 and stored.unit == "pixel"

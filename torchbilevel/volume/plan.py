@@ -54,7 +54,7 @@ def check(scan: Recording, config: Config) -> None:
     """Refuse at once what cannot work."""
     found = calibrations.checked(config)
     choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
-    if config.slab and config.beam != "cone" and config.prior not in (None, "tv3d"):
+    if config.given.get("slab") and config.beam != "cone" and config.prior not in (None, "tv3d"):
         raise ValueError("--slab is for a cone beam or --prior tv3d. Other slices go one by one.")
     bins = oriented(scan, config).shape[2]
     if config.center is not None and not -1 <= config.center <= bins:

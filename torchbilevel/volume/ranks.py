@@ -53,7 +53,7 @@ class Ranks:
                 device = torch.device("cuda", local % max(torch.cuda.device_count(), 1))
             torch.zeros(1, dtype=torch.float32, device=device).item()
             if device.type == "cuda":
-                backends.kernels_for(device)
+                backends.serves(device)  # which raises if its kernels are wrong
         except (AssertionError, ImportError, RuntimeError, TypeError) as error:
             reason = str(error).splitlines()[0]
             raise ValueError(f"--device {name} cannot be used ({reason}). Use cpu.") from None

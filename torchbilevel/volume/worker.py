@@ -107,6 +107,8 @@ class Worker:
         assert config.unit is not None
         found, share = calibrations.restored(config.findings), len(rows) / (config.iterations or 1)
         problem = calibrations.mended(found, seen)
+        if "photons" not in found:
+            self.tally.repairs["shadow"] += int(problem.sinograms.isinf().sum())
         lit = [sources.finite(one) for one in problem.sinograms]  # each by its own darkest ray
         problem = problem.replace(sinograms=torch.stack(lit))
         solution = solve(problem, config.settings, callback=lambda *_: self.advance(share) and None)
