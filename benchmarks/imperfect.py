@@ -163,6 +163,7 @@ def run(scan, *options):
         warnings.simplefilter("always", UserWarning)
         arguments = ["reconstruct", scan.write(Path(folder, "scan.h5")), "-o", Path(folder, "out")]
         arguments += ["--slices", f"{first}::{step}", *scan.options, *options]
+        arguments += ["--prior", "tv"]  # so that only the judged slices are solved
         with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
             main(list(map(str, arguments)), standalone_mode=False)
         paths = sorted(Path(folder, "out/slices").iterdir())

@@ -186,6 +186,20 @@ def test_the_direction_the_air_and_the_centre_are_found():
     )
 
 
+@pytest.mark.parametrize("turn", [1, -1])
+def test_a_sample_far_from_the_sources_level_is_not_taken_for_a_faulty_one(turn):
+    low = Ellipsoids(
+        tuple(
+            (v, *(0.35 * np.array(e) + [0, 0, 0, -0.2, 0.1, -0.6]), t)
+            for v, *e, t in BODY.ellipsoids
+        )
+    )
+    data, truth = scan(cone := cone_beam(40, 30, widths=2), low)
+    result = tb.reconstruct(data, cone.replace(angles=turn * cone.angles))
+    assert list(result.calibration) == ["direction"] * (turn < 0)
+    assert relative_error(result.image, truth) < 0.15
+
+
 def test_views_that_jump_up_and_down_are_aligned():
     cone, jumps = cone_beam(48, 60), np.random.default_rng(0).normal(size=60)
     (data, truth), clean = scan(cone.replace(row_shifts=jumps)), scan(cone)[0]

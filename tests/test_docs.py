@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 import tomllib
+import warnings
 
 import nbclient
 import nbformat
@@ -50,8 +51,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
-    for command in commands(page):
-        cli(*command)
+    with warnings.catch_warnings(action="always"):
+        shown = "".join(cli(*command) for command in commands(page))
+    printed = "".join(blocks(page, "text"))
+    assert ("Warning:" in shown) == ("Warning:" in printed)
+    assert all(kind in shown for kind in re.findall(r"\(--calibrate no-[\w-]+\)", printed))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

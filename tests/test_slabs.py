@@ -2,6 +2,7 @@
 
 import subprocess
 import tomllib
+import warnings
 
 import numpy as np
 import pytest
@@ -110,6 +111,22 @@ def test_fdk_and_binning_in_slabs(tmp_path):
     assert relative_error(volume(tmp_path / "fdk"), tb.fbp(data, geometry)) < 1e-3
     cli(*command, "--binning", 2, "--slices", "5:11", "-o", tmp_path / "binned")
     assert list(read_slices(tmp_path / "binned")) == [f"slice_0000{i}.tif" for i in (4, 6, 8)]
+
+
+def test_metal_far_from_the_sources_level_is_found(tmp_path):
+    cone, pin = cone_beam(24, 24, widths=10 / 3), (300.0, 0.1, 0.1, 0.1, 0.2, 0.1, 0.45, 0.0)
+    integrals = Ellipsoids((*LONG.ellipsoids[:1], pin)).sinogram(cone).transpose(0, 1) / 8
+    counts = np.random.default_rng(0).poisson(1e4 * np.exp(-integrals.numpy()))
+    np.savez(tmp_path / "scan.npz", data=counts, flat=np.full((24, 24), 1e4), angles=cone.angles)
+    with warnings.catch_warnings(action="always"):
+        shown = cli("reconstruct", tmp_path / "scan.npz", *CONE, "-o", tmp_path / "out")
+    assert "count as opaque (--calibrate no-photons)" in shown
+    assert (
+        relative_error(
+            volume(tmp_path / "out")[12:] * 8, Ellipsoids(LONG.ellipsoids[:1]).image(cone)[12:]
+        )
+        < 0.15
+    )
 
 
 def test_distances_alone_mean_a_fan_with_a_note(tmp_path):

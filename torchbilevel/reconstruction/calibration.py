@@ -65,6 +65,10 @@ def without(calibration: Calibration, name: str) -> Calibration:
     return Calibration(finding for finding in calibration.values() if finding.name != name)
 
 
+def only(calibration: Calibration, name: str) -> Calibration:
+    return Calibration(finding for finding in calibration.values() if finding.name == name)
+
+
 def recorded(calibration: Calibration) -> dict[str, dict[str, Any]]:
     return {name: finding.model_dump() for name, finding in calibration.items()}
 

@@ -35,6 +35,9 @@ class Source(Protocol):
     def frames(self, views: Sequence[int]) -> Tensor:
         """All slices in a few views, finite and roughly corrected: ``(slices, views, bins)``."""
 
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        """About how many rays of each slice caught no photon in a few views."""
+
     def transposed(self) -> "Source":
         """With the frames' rows and bins swapped."""
 
@@ -58,6 +61,9 @@ class InMemory:
 
     def frames(self, views: Sequence[int]) -> Tensor:
         return finite(self.sinograms[:, list(views)])
+
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        return self.sinograms[:, list(views)].isposinf().sum((1, 2))
 
     def transposed(self) -> Self:
         bins = len(self.sinograms)
@@ -101,6 +107,9 @@ class Moved:
         frames = self.source.frames(views)
         lifts = self._lifts()[list(views)]
         return torch.stack([self._resampled(frames, 0, i, lifts) for i in range(len(frames))])
+
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        return self.source.shadowed(views)
 
     def read(self, starts: Sequence[int]) -> Rows:
         step, count, lifts = self.starts.step, len(self.starts), self._lifts()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchbilevel.geometry import Geometry, cones
+from torchbilevel.geometry import ConeBeam, Geometry, cones
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.priors import Prior
 from torchbilevel.reconstruction import calibration as calibrations
@@ -25,12 +25,14 @@ from torchbilevel.reconstruction.calibration import Calibration
 from torchbilevel.reconstruction.faults import row_shifts, shifts
 from torchbilevel.reconstruction.faults.base import Facts, Fault
 from torchbilevel.reconstruction.inquiry import Inquiry
+from torchbilevel.reconstruction.miniature import Miniature
 from torchbilevel.reconstruction.pilot import Pilot
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.settings import Settings, updated
 from torchbilevel.reconstruction.sources import Source
 
 _SUSPECT_CENTER, _WRONG_CENTER = 0.1, 0.75  # bins
+_OTHER_WAY = 0.95  # of the objective; a narrow cone looks nearly alike both ways
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +100,9 @@ def survey(
     inquiry.glance(against_center=True)
     if "stripes" in inquiry.found and "stripes" in kinds:
         inquiry.locate()
-    pilot = inquiry.examine()
+    pilot = inquiry.examine() if sampling.are_flat(source, rows) else None
+    if isinstance(source.geometry, ConeBeam):
+        _faults_of_the_cone(source, inquiry, sampling.are_flat(source, rows))
 
     def decided() -> tuple[Problem, _Decision]:
         allowed = (f for f in inquiry.found.values() if f.name in found or _is_allowed(f, request))
@@ -180,6 +184,21 @@ def _faults_of_frames(source: Source, kinds: set[str], request: Request) -> Cali
         if more := kind.of_all_views(mended) if earlier else kind.measure(mended):
             found = calibrations.with_finding(found, more.after(earlier))
     return found
+
+
+def _faults_of_the_cone(source: Source, inquiry: Inquiry, is_examined: bool) -> None:
+    """What the surveyed rows cannot show, although it would spoil the whole volume."""
+    if "direction" in inquiry.kinds and not is_examined:
+        small = Miniature(source)
+        if small.objective(turn=-1) < _OTHER_WAY * small.objective():
+            inquiry.found = calibrations.with_finding(inquiry.found, faults.Direction())
+    is_open = "photons" in inquiry.kinds and "photons" not in inquiry.found
+    if is_open and (start := sampling.most_shadowed(source)) is not None:
+        sinograms, weights = source.read([start])
+        row = inquiry.sample.replace(sinograms=sinograms, weights=weights)
+        row = calibrations.mended(calibrations.only(inquiry.found, "bad-views"), row)
+        if row.sinograms.isinf().any() and (finding := faults.Photons.glance(row, inquiry.facts)):
+            inquiry.found = calibrations.with_finding(inquiry.found, finding)
 
 
 def _is_allowed(finding: Fault, request: Request) -> bool:

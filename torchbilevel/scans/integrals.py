@@ -39,7 +39,7 @@ def sinograms(
     return result
 
 
-def frames(scan: Recording) -> np.ndarray:
+def frames(scan: Recording, *, unlit: bool = False) -> np.ndarray:
     """All slices of a few views, by the flats and darks alone: ``(slices, views, bins)``."""
 
     def mean(stack: Frames) -> np.ndarray:
@@ -56,11 +56,13 @@ def frames(scan: Recording) -> np.ndarray:
     for sinogram, start in zip(result, starts, strict=True):
         block = []
         for i in range(start, start + scan.height):
-            values = _normalized(
-                scan, raw[:, i], [f[i] for f in flats], 0.0 if darks is None else darks[i]
-            )
-            block.append(corrections.repair(values, blank=float(_has_intensities(scan))))
-        sinogram[:] = _finished(plain, np.stack(block), False)
+            row = raw[:, i], [flat[i] for flat in flats], 0.0 if darks is None else darks[i]
+            if unlit:
+                block.append(_repaired_row(plain, *row, unlit)[0])
+            else:  # much quicker
+                values = _normalized(scan, *row)
+                block.append(corrections.repair(values, blank=float(_has_intensities(scan))))
+        sinogram[:] = _finished(plain, np.stack(block), unlit)
     return result
 
 

@@ -64,5 +64,9 @@ class ScanSource:
             self._last["frames"] = list(views), frames
         return self._last["frames"][1]
 
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        frames = integrals.frames(self.scan.views(list(views)), unlit=True)
+        return torch.from_numpy(frames).isposinf().sum((1, 2))
+
     def transposed(self) -> Self:
         return dataclasses.replace(self, scan=self.scan.transposed())

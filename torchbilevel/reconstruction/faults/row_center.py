@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING, Self
 from torch import Tensor
 
 from torchbilevel.geometry import ConeBeam, Geometry, binning, cones
-from torchbilevel.objectives.constraints import NonNegative
-from torchbilevel.objectives.total_variation import TotalVariation
-from torchbilevel.reconstruction import air, center, margin, measures, sampling, solver, sources
+from torchbilevel.reconstruction import (
+    miniature,
+)
 from torchbilevel.reconstruction.faults.base import FrameFault
 from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.settings import updated
 from torchbilevel.reconstruction.sources import Rows, Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SIDE, _VIEWS, _ITERATIONS = 80, 48, 25
 _MATTERS = 0.05  # slices, by which the choice moves a ray at the rim of the coarse volume
 
 
@@ -36,25 +34,16 @@ class RowCenter(FrameFault):
         cone = source.geometry
         if not isinstance(cone, ConeBeam) or min(cone.detector_rows, cone.bins) < 16:
             return None
-        factor, other = binning.factor_for(cone, _SIDE), cone.detector_rows - 1 - cone.row_center
+        factor, other = (
+            binning.factor_for(cone, miniature.SIDE),
+            cone.detector_rows - 1 - cone.row_center,
+        )
         if abs(other - cone.row_center) / factor * cones.half_thickness(cone) < _MATTERS:
             return None
-        prior, rows = TotalVariation(ndim=3), source.read(sampling.surveyed(source, 3)).sinograms
-        level = seen.value if (seen := air.level(rows := sources.finite(rows))) else 0.0
-        flat = Problem(rows - level, cones.in_plane(cone), TotalVariation(), NonNegative())
-        flat = flat.replace(geometry=flat.geometry.replace(center=center.estimate(flat).center))
-        views, room = measures.spread_out(cone.views, _VIEWS), margin.likely_margin(flat) // factor
-        frames = source.frames(views.tolist()).to(rows) - level
-        cone = cone.replace(center=flat.geometry.center).subset(views)
-        settings = solver.trial_settings(Problem(frames, cone, prior, None).binned(factor))
-
-        def objective(row: float, turn: int) -> float:
-            geometry = cone.replace(row_center=row, angles=turn * cone.angles)
-            coarse = Problem(frames, geometry, prior, NonNegative()).binned(factor).widened(room)
-            return solver.trial(coarse, updated(settings, iterations=_ITERATIONS))
-
+        small = miniature.Miniature(source)
         given, mirrored = (
-            min(objective(row, turn) for turn in (1, -1)) for row in (cone.row_center, other)
+            min(small.objective(turn, row_center=row) for turn in (1, -1))
+            for row in (cone.row_center, other)
         )
         return cls(rows=cone.detector_rows, row=round(other, 3)) if mirrored < given else None
 
@@ -96,6 +85,9 @@ class _Levelled:
 
     def frames(self, views: Sequence[int]) -> Tensor:
         return self.source.frames(views)
+
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        return self.source.shadowed(views)
 
     def transposed(self) -> Source:
         raise NotImplementedError
