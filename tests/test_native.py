@@ -39,3 +39,9 @@ def test_neon_under_emulation(tmp_path):
     assert (
         exercise(tmp_path, CSRC / "cpu/library.cpp", flags, 42, *tools).stdout == "42 cases agree\n"
     )
+
+
+@pytest.mark.skipif("avx512" in library.instruction_sets(), reason="it runs on this processor")
+def test_avx512_lane_by_lane(tmp_path):
+    flags = ["-DTB_AVX512", "-Wno-psabi", "-I", NATIVE / "avx512"]
+    assert exercise(tmp_path, CSRC / "cpu/library.cpp", flags, 42).stdout == "42 cases agree\n"
