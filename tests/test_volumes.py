@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import random
+import re
 import shutil
 import signal
 import socket
@@ -148,7 +149,7 @@ from torch.distributed import run
 from torch.distributed.elastic.agent.server import api
 
 begin = api.SimpleElasticAgent.__init__
-api.SimpleElasticAgent.__init__ = lambda self, spec, *_, **__: begin(self, spec, 1)
+api.SimpleElasticAgent.__init__ = lambda self, spec, *_, **__: begin(self, spec, 3)
 run.main(sys.argv[1:])
 """
 SLOW_FIRST_RANK = """
@@ -157,13 +158,13 @@ from torchbilevel.cli import main
 from torchbilevel.scans import writers
 
 join = writers.join_volumes
-writers.join_volumes = lambda *arguments: (time.sleep(6), join(*arguments))
+writers.join_volumes = lambda *arguments: (time.sleep(8), join(*arguments))
 main()
 """
 
 
 def test_two_machines_finish_a_volume_although_one_outlasts_the_exit_barrier(scan, plain, tmp_path):
-    """The barrier is cut from 300 seconds to 1."""
+    """The barrier is cut from 300 seconds to 3."""
     (tmp_path / "slow.py").write_text(SLOW_FIRST_RANK)
     with socket.create_server(("127.0.0.1", 0)) as free:
         meeting = [
@@ -182,7 +183,9 @@ def test_two_machines_finish_a_volume_although_one_outlasts_the_exit_barrier(sca
     ]
     errors = [agent.communicate(timeout=300)[1] for agent in agents]
     assert [agent.returncode for agent in agents] == [0, 0], errors
-    assert "barrier" not in "".join(errors)
+    # An agent may also report at once that the other, on leaving, took their store away.
+    waits = re.findall(r"exit barrier\. Elapsed: (\S+)", "".join(errors))
+    assert all(float(seconds) < 3 for seconds in waits), errors
     assert len(list(tmp_path.glob("out/volume-parts/*.h5"))) == 2
     with h5py.File((tmp_path / "out").rename(tmp_path / "moved") / "volume.h5") as file:
         assert (file["volume"][:] == list(read_slices(plain).values())).all()
