@@ -100,9 +100,10 @@ def survey(
     inquiry.glance(against_center=True)
     if "stripes" in inquiry.found and "stripes" in kinds:
         inquiry.locate()
-    pilot = inquiry.examine() if sampling.are_flat(source, rows) else None
+    are_flat = sampling.are_flat(source, rows)
+    pilot = inquiry.examine() if are_flat else None
     if isinstance(source.geometry, ConeBeam):
-        _faults_of_the_cone(source, inquiry, sampling.are_flat(source, rows))
+        _faults_of_the_cone(source, inquiry, is_examined=are_flat)
 
     def decided() -> tuple[Problem, _Decision]:
         allowed = (f for f in inquiry.found.values() if f.name in found or _is_allowed(f, request))

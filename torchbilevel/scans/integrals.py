@@ -40,7 +40,10 @@ def sinograms(
 
 
 def frames(scan: Recording, *, unlit: bool = False) -> np.ndarray:
-    """All slices of a few views, by the flats and darks alone: ``(slices, views, bins)``."""
+    """All slices of a few views, by the flats and darks alone: ``(slices, views, bins)``.
+
+    With ``unlit``, bad pixels are told from shadows, which are infinite as in :func:`sinograms`.
+    """
 
     def mean(stack: Frames) -> np.ndarray:
         few = stack.select(slice(None, None, 1 + stack.shape[0] // _GLIMPSED_REFERENCES))

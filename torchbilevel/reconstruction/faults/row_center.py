@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Self
 from torch import Tensor
 
 from torchbilevel.geometry import ConeBeam, Geometry, binning, cones
-from torchbilevel.reconstruction import (
-    miniature,
-)
+from torchbilevel.reconstruction import miniature
 from torchbilevel.reconstruction.faults.base import FrameFault
 from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.reconstruction.sources import Rows, Source
@@ -34,10 +32,8 @@ class RowCenter(FrameFault):
         cone = source.geometry
         if not isinstance(cone, ConeBeam) or min(cone.detector_rows, cone.bins) < 16:
             return None
-        factor, other = (
-            binning.factor_for(cone, miniature.SIDE),
-            cone.detector_rows - 1 - cone.row_center,
-        )
+        factor = binning.factor_for(cone, miniature.SIDE)
+        other = cone.detector_rows - 1 - cone.row_center
         if abs(other - cone.row_center) / factor * cones.half_thickness(cone) < _MATTERS:
             return None
         small = miniature.Miniature(source)
