@@ -2,9 +2,11 @@
 
 import inspect
 import json
+import pickle
 import re
 import shutil
 import tomllib
+import warnings
 
 import h5py
 import numpy as np
@@ -108,6 +110,34 @@ def test_settings_of_version_2_are_kept_whole(tmp_path):
     )
     assert "photons" in stored["findings"]
     assert all(written[key] == value for key, value in stored.items() if key != "record")
+
+
+@pytest.mark.parametrize("name", [p.name for p in sorted(STORED.glob("format-2/*/"))])
+def test_a_half_done_folder_of_version_2_is_finished_as_it_was_begun(name, tmp_path):
+    """Between them the folders hold every beam and every kind of finding."""
+    stored = STORED / "format-2" / name
+    folder = shutil.copytree(stored, tmp_path / "out")
+    settings = (folder / "settings.toml").read_text()
+    scan = STORED / "format-2" / tomllib.loads(settings)["record"]["scan"].rpartition("/")[2]
+    (folder / "slices/slice_00010.tif").unlink()
+    with warnings.catch_warnings(action="ignore"):  # of findings that the scan does not bear out
+        shown = cli("reconstruct", scan, "-o", folder, "--config", stored / "settings.toml")
+    assert "1 of 2 slices are already done" in shown
+    assert (folder / "settings.toml").read_text() == settings
+    # Other processors round otherwise, and the prior's steps amplify that.
+    new, old = (read_slices(one)["slice_00010.tif"] for one in (folder, stored))
+    assert relative_error(new, old) < 3e-3
+
+
+def test_a_pickled_result_a_volume_and_a_history_of_version_2():
+    result = pickle.loads((STORED / "format-2/result.pickle").read_bytes())
+    assert (result.settings.iterations, len(result.calibration)) == (2, 13)
+    assert "The axis leans by" in str(result.calibration)
+    assert result.image.shape == result.geometry.image_shape
+    folder = STORED / "format-2/parallel-default"
+    assert tb.monitoring.History.load(folder / "tensorboard/history.csv").rows > 1
+    with h5py.File(folder / "volume.h5") as file:
+        assert np.array_equal(file["volume"], list(read_slices(folder).values()))
 
 
 @pytest.mark.parametrize(
