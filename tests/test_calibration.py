@@ -18,8 +18,9 @@ from matplotlib.image import imread
 from oracles import relative_error
 
 import torchbilevel as tb
-from torchbilevel.reconstruction import sources
+from torchbilevel.calibration.resampling import Resampled
 from torchbilevel.simulation import Phantom, add_noise
+from torchbilevel.solving.integrals import InMemory
 from torchbilevel.volume import pictures, report
 
 SCAN = Scan(seed=1)
@@ -235,9 +236,7 @@ def test_frames_are_truly_moved_and_turned(lifts, turn):
     seen = down - (torch.zeros(3) if lifts is None else lifts.float())[:, None]
     cos, sin = math.cos(turn), math.sin(turn)
     frames = pattern(seen * cos + across * sin, across * cos - seen * sin)
-    moved = sources.Moved(
-        sources.InMemory(frames, None, tb.ParallelBeam(spread(3), 50)), lifts, turn
-    )
+    moved = Resampled(InMemory(frames, None, tb.ParallelBeam(spread(3), 50)), lifts, turn)
     together = moved.read(range(41)).sinograms
     assert relative_error(together[5:-5], pattern(down, across).expand(-1, 3, -1)[5:-5]) < 2e-3
     assert torch.equal(moved.read([17]).sinograms[0], together[17])

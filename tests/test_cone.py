@@ -14,9 +14,10 @@ from oracles import relative_error
 
 import torchbilevel as tb
 from torchbilevel.geometry import cones
-from torchbilevel.reconstruction import fit
-from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.simulation import Ellipsoids, SimulatedScans, add_noise
+from torchbilevel.solving import stepsizes
+from torchbilevel.solving.data_term import DataFit
+from torchbilevel.solving.problem import Problem
 
 BODY = Ellipsoids.random(1)
 ROD = Ellipsoids(
@@ -155,10 +156,10 @@ def test_the_gradient_through_3d_total_variation_matches_a_difference():
 def test_the_stepsize_from_a_few_rows_is_safe_for_the_whole_cone(scheme, options):
     cone, chosen = cone_beam(32, 30, **options), tb.Settings(scheme=scheme)
     problem = Problem(torch.zeros(cone.sinogram_shape), cone, TV3, None).widened(0)
-    term, x = fit.Fit(problem, chosen), torch.randn(problem.geometry.image_shape)
+    term, x = DataFit(problem, chosen), torch.randn(problem.geometry.image_shape)
     for _ in range(30):
         x = term.value_and_gradient(x / x.norm(), 0)[1]
-    assert 0.5 < x.norm() / term.lipschitz() < 1.05
+    assert 0.5 < x.norm() / stepsizes.lipschitz(problem, chosen) < 1.05
 
 
 def test_the_default_beats_fdk_and_finds_no_fault_in_a_clean_scan():

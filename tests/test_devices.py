@@ -16,9 +16,9 @@ import torchbilevel as tb
 from torchbilevel.core import backends, library
 from torchbilevel.core.gpu import driver as drivers
 from torchbilevel.experiments import devices
-from torchbilevel.reconstruction import choice
-from torchbilevel.reconstruction.problem import Problem
 from torchbilevel.simulation import Ellipsoids, add_noise
+from torchbilevel.solving.problem import Problem
+from torchbilevel.tuning import choice
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from helpers import raw_scan, write_exchange
 from oracles import relative_error
 
 import torchbilevel as tb
-from torchbilevel.scans import integrals
+from torchbilevel.scans import preprocessing
 
 RAW, INTEGRALS = raw_scan(slices=3, views=12, bins=20, photons=50000)
 DATA, FLATS, DARKS, THETA = RAW.values()
@@ -150,7 +150,7 @@ def test_every_format_gives_the_same_line_integrals(tmp_path, name):
         assert torch.equal(scan.sinograms([2, 0]), scan.sinograms()[[2, 0]])
         np.testing.assert_allclose(scan.angles.rad2deg(), THETA, atol=1e-9)
         with scan._recording.staged([0, 2], tmp_path) as staged:
-            read = integrals.sinograms(staged, [2, 0], collections.Counter())
+            read = preprocessing.sinograms(staged, [2, 0], collections.Counter())
             assert relative_error(read, expected[[2, 0]]) < 1e-5
     assert relative_error(expected, INTEGRALS.swapaxes(0, 1)) < 0.03
 

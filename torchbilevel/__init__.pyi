@@ -3,6 +3,7 @@ from . import nn as nn
 from . import optim as optim
 from . import scans as scans
 from . import simulation as simulation
+from .calibration.center import find_center as find_center
 from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
 from .geometry import ParallelBeam as ParallelBeam
@@ -19,9 +20,8 @@ from .objectives.wavelet import WaveletL1 as WaveletL1
 from .projectors.filtered import fbp as fbp
 from .projectors.fourier import FourierProjector as FourierProjector
 from .projectors.ray import RayProjector as RayProjector
-from .reconstruction.center import find_center as find_center
-from .reconstruction.driver import reconstruct as reconstruct
+from .reconstruction.function import reconstruct as reconstruct
 from .reconstruction.result import Reconstruction as Reconstruction
-from .reconstruction.settings import Settings as Settings
+from .solving.settings import Settings as Settings
 
 __version__: str

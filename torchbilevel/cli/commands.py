@@ -8,8 +8,8 @@ import click
 import torchbilevel
 from torchbilevel.cli.flags import Grouped, flags_for, given
 from torchbilevel.cli.terminal import Terminal, plain_errors
-from torchbilevel.reconstruction.settings import Settings
 from torchbilevel.scans.options import ScanOptions
+from torchbilevel.solving.settings import Settings
 from torchbilevel.volume import config as configs
 
 _PATH = click.Path(path_type=Path)

@@ -12,7 +12,7 @@ from torchbilevel.core import backends
 from torchbilevel.geometry import ParallelBeam
 from torchbilevel.monitoring import plots
 from torchbilevel.projectors.filtered import fbp
-from torchbilevel.reconstruction.driver import reconstruct
+from torchbilevel.reconstruction.function import reconstruct
 from torchbilevel.simulation import Phantom, add_noise
 
 _SIZE, _VIEWS, _NOISE = 256, 48, 0.02

@@ -13,7 +13,7 @@ from torchbilevel.geometry import ConeBeam, Geometry, ParallelBeam, cones
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors.filtered import fbp
 from torchbilevel.projectors.ray import RayProjector
-from torchbilevel.reconstruction.driver import reconstruct
+from torchbilevel.reconstruction.function import reconstruct
 from torchbilevel.simulation import Ellipsoids, add_noise
 
 _OF_A_MAP, _OF_A_RUN = 1e-3, 3e-2  # relative differences; a run's steps amplify rounding

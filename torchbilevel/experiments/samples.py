@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbilevel.calibration.center import find_center
 from torchbilevel.experiments.configs import OnEggs, ScanSlice
 from torchbilevel.geometry import FanBeam, Geometry, ParallelBeam, cones
-from torchbilevel.reconstruction.center import find_center
 from torchbilevel.scans.options import ScanOptions
 from torchbilevel.scans.scan import Scan
 from torchbilevel.simulation import Phantom, add_noise

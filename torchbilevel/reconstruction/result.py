@@ -1,18 +1,14 @@
 """What a reconstruction returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
 
 from torch import Tensor
 
+from torchbilevel.calibration.findings import Calibration
 from torchbilevel.geometry import Geometry
 from torchbilevel.monitoring.history import History
-from torchbilevel.reconstruction.settings import Settings
-
-if TYPE_CHECKING:
-    from torchbilevel.reconstruction.calibration import Calibration
-
-StopReason = Literal["weight reached", "callback", "empty", "direct"]
+from torchbilevel.solving.run import StopReason
+from torchbilevel.solving.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -39,5 +35,5 @@ class Reconstruction:
     stop_reason: StopReason
     settings: Settings
     misfit: float
-    calibration: "Calibration | None" = None
+    calibration: Calibration | None = None
     geometry: Geometry | None = None

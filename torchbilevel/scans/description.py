@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from torchbilevel._text import counted
-from torchbilevel.scans import inference, opening
+from torchbilevel.scans import assumptions, loading
 from torchbilevel.scans.frames import Frames
 from torchbilevel.scans.options import ScanOptions
-from torchbilevel.scans.recording import Recording
+from torchbilevel.scans.raw import RawScan
 
 _DISAGREEMENT = 0.1  # of the beam: a ring's current drifts by less between neighbouring flats
 _COMPARED_ROWS, _COMPARED_FRAMES, _PATCHES = 8, 32, 16
@@ -22,7 +22,7 @@ def text(facts: Mapping[str, object], notes: Iterable[str] = ()) -> str:
     return "\n".join(f"{name:<10} {value}" for name, value in lines)
 
 
-def of(scan: Recording) -> str:
+def of(scan: RawScan) -> str:
     return text(_facts(scan), scan.notes)
 
 
@@ -33,14 +33,14 @@ def of_path(path: Path, options: ScanOptions) -> str:
         try:
             with contextlib.ExitStack() as resources:
                 assumed = options.model_copy(update={key: stand_ins[key] for key in needed})
-                scan = opening.opened(path, assumed, resources)
+                scan = loading.load(path, assumed, resources)
                 facts = _facts(scan) | dict.fromkeys(needed, "unknown")
                 return text(facts, [*scan.notes, *needed.values(), *disagreements(scan)])
-        except inference.Unknown as unknown:
+        except assumptions.Unknown as unknown:
             needed[unknown.option] = str(unknown)
 
 
-def _facts(scan: Recording) -> dict[str, object]:
+def _facts(scan: RawScan) -> dict[str, object]:
     (views, slices, bins), options = scan.shape, scan.options
     first, last = np.rad2deg(scan.angles[[0, -1]]).round(9) + 0.0  # which turns -0 into 0
     flats = [str(stack.shape[0]) for stack in scan.flats.values()]
@@ -81,7 +81,7 @@ def repairs(counts: collections.Counter[str]) -> str:
     )
 
 
-def disagreements(scan: Recording) -> Iterator[str]:
+def disagreements(scan: RawScan) -> Iterator[str]:
     """A sentence for each group of flats or darks whose frames are unlike each other."""
     flats = [_patches(stack) for stack in scan.flats.values()]
     darks = [_patches(scan.darks)] if scan.darks else []

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.geometry import Geometry
-from torchbilevel.scans import description, integrals, opening
+from torchbilevel.scans import description, loading, preprocessing
 from torchbilevel.scans.options import ScanOptions
 
 
@@ -38,7 +38,7 @@ class Scan:
 
     def __init__(self, path: Path, options: ScanOptions) -> None:
         with contextlib.ExitStack() as resources:
-            self._recording = scan = opening.opened(path, options, resources)
+            self._recording = scan = loading.load(path, options, resources)
             self._resources = resources.pop_all()
         self.path, self.shape, self.options, self.notes = path, scan.shape, scan.options, scan.notes
         self.angles = torch.from_numpy(scan.angles.copy())
@@ -56,7 +56,7 @@ class Scan:
         With binning, a slice is named by its first row. Repairs are counted in a warning.
         """
         scan, repairs = self._recording, collections.Counter[str]()
-        result = integrals.sinograms(scan, scan.starts(rows), repairs)
+        result = preprocessing.sinograms(scan, scan.starts(rows), repairs)
         if repairs.total():
             warnings.warn(description.repairs(repairs), stacklevel=2)
         return torch.from_numpy(result)

@@ -8,8 +8,8 @@ import tomli_w
 from pydantic import Field, PrivateAttr
 
 from torchbilevel import _text
-from torchbilevel.reconstruction.settings import FIRST_FORMAT, Settings, overruled
 from torchbilevel.scans.options import Range, ScanOptions
+from torchbilevel.solving.settings import FIRST_FORMAT, Settings, overruled
 
 FORMAT_VERSION = 2
 PATH_KEYS = ("angles", "flats", "flats_after", "darks")

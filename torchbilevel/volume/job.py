@@ -12,10 +12,10 @@ import torch
 
 import torchbilevel
 from torchbilevel._text import counted
-from torchbilevel.reconstruction import calibration as calibrations
-from torchbilevel.reconstruction.diagnosis import Misfit
-from torchbilevel.scans import description, opening, writers
-from torchbilevel.scans.recording import Recording
+from torchbilevel.calibration import findings
+from torchbilevel.scans import description, loading, writers
+from torchbilevel.scans.raw import RawScan
+from torchbilevel.solving.misfit import Misfit
 from torchbilevel.volume import config as configs
 from torchbilevel.volume import pictures, plan, ranks
 from torchbilevel.volume.config import MACHINE_KEYS, PATH_KEYS, Config, Record
@@ -37,7 +37,7 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
     folder.check_apart([path, *(Path(name) for key in PATH_KEYS if (name := getattr(config, key)))])
     with contextlib.ExitStack() as stack:
         team = stack.enter_context(ranks.joined())
-        scan = opening.opened(path, config.scan_options, stack)
+        scan = loading.load(path, config.scan_options, stack)
         scan, config = _as_meant(scan, config.model_copy(update=scan.options.model_dump()))
         plan.check(scan, config)
         device = team.device(config.device)
@@ -71,12 +71,12 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
         team.gather(None)  # torchrun ends a job whose ranks do not all leave at about one time
 
 
-def _may_lie_across(scan: Recording) -> bool:
+def _may_lie_across(scan: RawScan) -> bool:
     """Whether ``slices`` may turn out to count the frames' columns."""
     return 16 <= scan.shape[1] < scan.shape[2]
 
 
-def _as_meant(scan: Recording, config: Config) -> tuple[Recording, Config]:
+def _as_meant(scan: RawScan, config: Config) -> tuple[RawScan, Config]:
     """In format 1, exposures were not read, and ``air_bins`` served only in the place of flats."""
     if config.format_version > 1:
         return scan, config
@@ -95,7 +95,7 @@ def _as_meant(scan: Recording, config: Config) -> tuple[Recording, Config]:
 
 
 def _begin(
-    scan: Recording,
+    scan: RawScan,
     folder: Folder,
     config: Config,
     device: torch.device,
@@ -132,7 +132,7 @@ def _begin(
             errors=survey.searched.errors if survey.searched else [],
         )
         folder.begin(resolved, record)
-    found = calibrations.sentences(calibrations.restored(resolved.findings), "--calibrate no-{}")
+    found = findings.sentences(findings.restored(resolved.findings), "--calibrate no-{}")
     shown = {"center", "method", "prior", "weight", "iterations", "margin", "slab"}
     facts = resolved.model_dump(include=shown, exclude_none=True)
     reporter.say(
@@ -142,7 +142,7 @@ def _begin(
 
 
 def _finish(
-    scan: Recording,
+    scan: RawScan,
     folder: Folder,
     config: Config,
     rows: list[int],
@@ -164,7 +164,7 @@ def _finish(
 
 
 def _write_volume(
-    scan: Recording, folder: Folder, config: Config, rows: list[int], team: ranks.Ranks
+    scan: RawScan, folder: Folder, config: Config, rows: list[int], team: ranks.Ranks
 ) -> None:
     """One machine writes one file. Of several, each rank writes a part, which are joined."""
     assert config.unit is not None

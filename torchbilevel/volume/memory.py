@@ -8,9 +8,11 @@ from pathlib import Path
 import torch
 
 from torchbilevel import _memory
+from torchbilevel.calibration.resampling import needed_rows
 from torchbilevel.geometry import ConeBeam, Geometry
-from torchbilevel.reconstruction import slabs, sources
-from torchbilevel.reconstruction.solve import bytes_needed
+from torchbilevel.solving import slabs
+from torchbilevel.solving.integrals import LineIntegrals
+from torchbilevel.solving.run import bytes_needed
 from torchbilevel.volume.config import Config
 
 _LARGEST_BATCH, _VECTOR = 16, 8  # more slices are no faster, and a kill loses more
@@ -75,11 +77,11 @@ def slab_size(geometry: Geometry, starts: range, config: Config, device: torch.d
     return math.ceil(total / math.ceil(total / counts[max(fitting - 1, 0)]))
 
 
-def batch_size(frames: sources.Source, config: Config, device: torch.device, processes: int) -> int:
+def batch_size(frames: LineIntegrals, config: Config, device: torch.device, processes: int) -> int:
     """How many slices that do not depend on each other are read at once."""
     geometry, middle = frames.geometry, frames.starts[len(frames.starts) // 2]
     budget = _budget(config, device, 1 / 4 / processes)
-    budget -= 4 * geometry.views * geometry.bins * (len(sources.needed_rows(frames, [middle])) - 1)
+    budget -= 4 * geometry.views * geometry.bins * (len(needed_rows(frames, [middle])) - 1)
     fitting = int(budget // bytes_needed(geometry, config))
     return max(1, min(fitting // _VECTOR * _VECTOR or fitting, _LARGEST_BATCH))
 

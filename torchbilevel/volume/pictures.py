@@ -10,8 +10,8 @@ import numpy as np
 from torchbilevel import _files
 from torchbilevel.monitoring import plots
 from torchbilevel.monitoring.board import HISTORY_FILE, Board
-from torchbilevel.reconstruction.solve import Solution
 from torchbilevel.scans import writers
+from torchbilevel.solving.run import Solution
 from torchbilevel.volume.folder import Folder
 
 _LEAST_FOR_CUTS, _MOST_IN_CUTS = 3, 512

@@ -1,20 +1,22 @@
 """A job's decisions, made once for the whole volume: its rows and its settings."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
 from torchbilevel import _text
+from torchbilevel.calibration import findings
+from torchbilevel.calibration.procedure import Circumstances
 from torchbilevel.objectives.constraints import Constraint, NonNegative
 from torchbilevel.objectives.priors import Prior, spans_slices
 from torchbilevel.objectives.total_variation import TotalVariation
-from torchbilevel.reconstruction import calibration as calibrations
-from torchbilevel.reconstruction import choice, diagnosis, sources
-from torchbilevel.reconstruction.survey import Request, Survey, survey
-from torchbilevel.scans.recording import Recording
-from torchbilevel.scans.source import ScanSource
+from torchbilevel.reconstruction.pipeline import Pipeline
+from torchbilevel.reconstruction.survey import Request, Survey, applicable, survey
+from torchbilevel.scans.integrals import ScanIntegrals
+from torchbilevel.scans.raw import RawScan
+from torchbilevel.solving.integrals import LineIntegrals
+from torchbilevel.tuning import choice
 from torchbilevel.volume import memory
 from torchbilevel.volume.config import Config
 
@@ -33,83 +35,83 @@ def constraint(config: Config) -> Constraint | None:
     return None if config.constraint == "none" else NonNegative()
 
 
-def source(scan: Recording, config: Config, device: torch.device) -> ScanSource:
+def pipeline(config: Config) -> Pipeline:
+    """For a scan that is already :func:`oriented`."""
+    found = findings.without(findings.restored(config.findings), "orientation")
+    return Pipeline(config.settings, found, prior(config), constraint(config))
+
+
+def integrals(scan: RawScan, config: Config, device: torch.device) -> ScanIntegrals:
     """Rays that caught no photon are filled in only where no finding deals with them."""
     unlit = bool({"photons", "bad-views"} & (config.findings or {}).keys())
-    return ScanSource(scan, device, config.center, config.size, unlit)
+    return ScanIntegrals(scan, device, config.center, config.size, unlit)
 
 
-def oriented(scan: Recording, config: Config) -> Recording:
+def oriented(scan: RawScan, config: Config) -> RawScan:
     return scan.transposed() if "orientation" in (config.findings or {}) else scan
 
 
-def rows(scan: Recording, config: Config) -> list[int]:
+def rows(scan: RawScan, config: Config) -> list[int]:
     """Where slices are solved together, binned ones begin at multiples of the binning."""
     scan = oriented(scan, config)
     chosen = scan.starts(_text.parse_range(config.slices))
     return [row - row % scan.height for row in chosen] if config.slab else list(chosen)
 
 
-def check(scan: Recording, config: Config) -> None:
+def check(scan: RawScan, config: Config) -> None:
     """Refuse at once what cannot work."""
-    found = calibrations.checked(config)
+    found = findings.checked(config)
     choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
     if config.given.get("slab") and config.beam != "cone" and config.prior not in (None, "tv3d"):
         raise ValueError("--slab is for a cone beam or --prior tv3d. Other slices go one by one.")
     bins = oriented(scan, config).shape[2]
     if config.center is not None and not -1 <= config.center <= bins:
         raise ValueError(f"--center is {config.center}, but the bins are 0 to {bins - 1}.")
-    frames = calibrations.mended_source(found, source(scan, config, torch.device("cpu")))
+    frames = findings.mended_frames(found, integrals(scan, config, torch.device("cpu")))
     memory.check(frames.geometry, frames.starts, config, scan.path)
 
 
 def resolve(
-    scan: Recording,
+    scan: RawScan,
     config: Config,
     scratch: Path,
     device: torch.device,
     progress: Callable[[], object],
 ) -> tuple[Config, Survey]:
     """Fill in what is open. ``slices`` has no say, so that a trial slice is the volume's own."""
-    for sentence in diagnosis.idle_options(config.method, config.data_term, config.given):
-        warnings.warn(sentence, stacklevel=2)
-    unlit = bool({"photons", "bad-views"} & calibrations.kinds(config.calibrate))
-    reader = ScanSource(scan, device, config.center, config.size, unlit, scratch)
-    if others := calibrations.misfits(calibrations.restored(config.findings), reader):
-        warnings.warn(diagnosis.foreign_findings(others), stacklevel=2)
-        config = config.model_copy(update={"findings": None})
+    unlit = bool({"photons", "bad-views"} & findings.kinds(config.calibrate))
+    reader = ScanIntegrals(scan, device, config.center, config.size, unlit, scratch)
     if config.prior is None and (
         scan.options.beam == "cone" or not _may_span_slices(reader, config)
     ):
         config = config.model_copy(
             update={"prior": "tv3d" if scan.options.beam == "cone" else "tv"}
         )
-    settings = choice.with_possible_scheme(config.settings, prior(config), constraint(config), ())
-    request = Request(
-        prior(config),
-        constraint(config),
-        other_prior=None if config.prior else TotalVariation(ndim=3),
+    known = Circumstances(
         finds_center=config.center is None,
         center_is_given=config.center is not None,
-        row_center_is_open="row_center" not in config.given,
+        skipped=frozenset({"row-center"} if "row_center" in config.given else ()),
         from_counts=scan.options.kind != "line-integrals" and not scan.options.paganin,
         view_numbers=scan.numbers.tolist(),
         overruled=_overruled(config),
     )
+    rival = None if config.prior else TotalVariation(ndim=3)
+    request = Request(prior(config), constraint(config), known, rival)
+    settings = applicable(config.settings, config.given, reader, request)
     found = survey(reader, settings, request, progress)
     center = reader.detector_bin(found.center) if config.center is None else config.center
     name = config.prior or ("tv3d" if spans_slices(found.prior) else "tv")
     config = config.model_copy(
         update=found.settings.model_dump() | {"center": center, "prior": name}
     )
-    frames = source(oriented(scan, config), config, device)
+    frames = integrals(oriented(scan, config), config, device)
     slab = config.slab or memory.slab_size(frames.geometry, frames.starts, config, device)
     return config.model_copy(
         update={"slab": slab if memory.is_coupled(frames.geometry, config) else None}
     ), found
 
 
-def _may_span_slices(frames: sources.Source, config: Config) -> bool:
+def _may_span_slices(frames: LineIntegrals, config: Config) -> bool:
     """Whether the prior across slices is worth trying. A weight that was given belongs to tv."""
     if config.method == "fbp" or config.weight is not None or len(frames.starts) < _LEAST_ROWS:
         return False

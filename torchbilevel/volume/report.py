@@ -8,13 +8,13 @@ import numpy as np
 from torch import Tensor
 
 import torchbilevel
-from torchbilevel import _files
+from torchbilevel import _files, _statistics
 from torchbilevel._text import printable
+from torchbilevel.calibration import findings
+from torchbilevel.calibration.findings import Calibration
 from torchbilevel.monitoring import plots
-from torchbilevel.reconstruction import calibration as calibrations
-from torchbilevel.reconstruction import measures, sources
-from torchbilevel.reconstruction.calibration import Calibration
-from torchbilevel.reconstruction.problem import Problem
+from torchbilevel.solving.integrals import finite
+from torchbilevel.solving.problem import Problem
 from torchbilevel.volume.config import Config, Record
 from torchbilevel.volume.folder import Folder
 
@@ -71,7 +71,7 @@ def _lines(found: Calibration, config: Config) -> list[str]:
     nothing = (
         "The scan was not calibrated." if config.calibrate == "none" else "No fault was found."
     )
-    sentences = calibrations.sentences(found, "--calibrate no-{}") or [nothing]
+    sentences = findings.sentences(found, "--calibrate no-{}") or [nothing]
     if "stripes" in found and found["stripes"].sentence() is None:
         sentences.append("Stripes as faint as the noise of a few flats are fitted with the image.")
     sentences.append(f"torchbilevel {torchbilevel.__version__}: {settings}.")
@@ -92,9 +92,9 @@ def _draw_slices(figure: Any, shown: Slice, config: Config) -> None:
 
 
 def _draw_sinograms(figure: Any, shown: Slice) -> None:
-    sinogram, (left, right) = sources.finite(shown.seen.sinograms)[0], figure.subplots(1, 2)
+    sinogram, (left, right) = finite(shown.seen.sinograms)[0], figure.subplots(1, 2)
     low, high = plots.grey_limits(sinogram)
-    reach = 4 * measures.root_mean_square(shown.residual) or 1.0
+    reach = 4 * _statistics.root_mean_square(shown.residual) or 1.0
     drawn = (
         _show(left, sinogram, "sinogram", cmap="gray", vmin=low, vmax=high, aspect="auto"),
         _show(

@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import torch
 
+from torchbilevel.calibration import findings
+from torchbilevel.calibration.resampling import needed_rows
 from torchbilevel.geometry import ConeBeam, cones
 from torchbilevel.projectors.filtered import fbp
-from torchbilevel.reconstruction import calibration as calibrations
-from torchbilevel.reconstruction import slabs, sources
-from torchbilevel.reconstruction.diagnosis import Misfit
-from torchbilevel.reconstruction.problem import Problem
-from torchbilevel.reconstruction.solve import Solution, solve
 from torchbilevel.scans import writers
-from torchbilevel.scans.recording import Recording
+from torchbilevel.scans.raw import RawScan
+from torchbilevel.solving import slabs
+from torchbilevel.solving.integrals import LineIntegrals, finite
+from torchbilevel.solving.misfit import Misfit
+from torchbilevel.solving.problem import Problem
+from torchbilevel.solving.run import Solution
 from torchbilevel.volume import memory, pictures, plan, report
 from torchbilevel.volume.config import Config, Record
 from torchbilevel.volume.folder import Folder
@@ -40,7 +42,7 @@ class _Piece(NamedTuple):
 class Worker:
     """``shown`` is the slice of the report. ``advance`` is told each further share of a slice."""
 
-    scan: Recording
+    scan: RawScan
     config: Config
     record: Record
     folder: Folder
@@ -60,7 +62,7 @@ class Worker:
             groups = [list(rows[i : i + size]) for i in range(0, len(rows), size)]
         pieces = [self._piece(frames, group) for group in groups]
         for scan, piece in self._staged(frames, pieces, ranks):
-            seen = piece.slab.read(self._frames(scan), plan.prior(config), plan.constraint(config))
+            seen = plan.pipeline(config).read(self._frames(scan), piece.slab)
             # A slice's weights set its stepsize, and FFTs gain nothing by a batch.
             if config.slab or not (
                 "photons" in (config.findings or {}) or config.operator == "fourier"
@@ -70,7 +72,7 @@ class Worker:
             for i, row in enumerate(piece.rows):
                 self._solve(seen.slices(slice(i, i + 1)), self._piece(frames, [row]))
 
-    def _piece(self, frames: sources.Source, rows: list[int]) -> _Piece:
+    def _piece(self, frames: LineIntegrals, rows: list[int]) -> _Piece:
         if not (count := self.config.slab):
             return _Piece(slabs.Slab(rows, frames.geometry, 0), rows, list(range(len(rows))))
         numbers = [frames.starts.index(row) for row in rows]
@@ -79,17 +81,15 @@ class Worker:
         slab = slabs.of(frames.geometry, frames.starts, own)
         return _Piece(slab, rows, [number - slab.first for number in numbers])
 
-    def _frames(self, scan: Recording) -> sources.Source:
+    def _frames(self, scan: RawScan) -> LineIntegrals:
         """``scan`` is already oriented."""
-        source = plan.source(scan, self.config, self.device)
-        found = calibrations.without(calibrations.restored(self.config.findings), "orientation")
-        return calibrations.mended_source(
-            found, dataclasses.replace(source, repairs=self.tally.repairs)
-        )
+        integrals = plan.integrals(scan, self.config, self.device)
+        counting = dataclasses.replace(integrals, repairs=self.tally.repairs)
+        return plan.pipeline(self.config).frames(counting)
 
     def _staged(
-        self, frames: sources.Source, pieces: list[_Piece], ranks: int
-    ) -> Iterator[tuple[Recording, _Piece]]:
+        self, frames: LineIntegrals, pieces: list[_Piece], ranks: int
+    ) -> Iterator[tuple[RawScan, _Piece]]:
         """Compressed frames are decoded to a scratch file, for as many pieces as fit the disk."""
         scan, (views, _, bins) = self.scan, self.scan.shape
         rows = max((len(piece.slab.starts) for piece in pieces), default=1) * scan.height
@@ -98,20 +98,21 @@ class Worker:
             count = max(1, shutil.disk_usage(self.folder.path).free // (4 * ranks * piece_bytes))
             portion, pieces = pieces[:count], pieces[count:]
             starts = sorted({start for piece in portion for start in piece.slab.starts})
-            staged = scan.staged(sources.needed_rows(frames, starts), self.folder.path)
+            staged = scan.staged(needed_rows(frames, starts), self.folder.path)
             with staged if len(starts) > 1 else contextlib.nullcontext(scan) as ready:
                 yield from ((ready, piece) for piece in portion)
 
     def _solve(self, seen: Problem, piece: _Piece) -> None:
         config, folder, rows = self.config, self.folder, piece.rows
         assert config.unit is not None
-        found, share = calibrations.restored(config.findings), len(rows) / (config.iterations or 1)
-        problem = calibrations.mended(found, seen)
+        found, share = findings.restored(config.findings), len(rows) / (config.iterations or 1)
+        pipeline = plan.pipeline(config)
+        problem = pipeline.mended(seen)
         if "photons" not in found:
-            self.tally.repairs["shadow"] += int(problem.sinograms.isinf().sum())
-        lit = [sources.finite(one) for one in problem.sinograms]  # each by its own darkest ray
-        problem = problem.replace(sinograms=torch.stack(lit))
-        solution = solve(problem, config.settings, callback=lambda *_: self.advance(share) and None)
+            self.tally.repairs["shadow"] += int(
+                seen.sinograms[:, problem.view_numbers].isinf().sum()
+            )
+        solution = pipeline.solve(problem, callback=lambda *_: self.advance(share) and None)
         if self.shown is not None and self.shown in rows:
             if not pictures.has_board(folder):
                 pictures.write_board(folder, solution, config.method)
@@ -127,7 +128,7 @@ class Worker:
             self.advance(len(rows))
 
 
-def by_slab(rows: Sequence[int], scan: Recording, config: Config) -> list[list[int]]:
+def by_slab(rows: Sequence[int], scan: RawScan, config: Config) -> list[list[int]]:
     """The rows in groups that one rank must solve together."""
     span = config.slab * scan.height if config.slab else 1
     return [list(group) for _, group in itertools.groupby(rows, lambda row: row // span)]
@@ -139,5 +140,5 @@ def _shown(row: int, piece: _Piece, seen: Problem, solution: Solution) -> report
     if isinstance(geometry, ConeBeam):
         geometry = cones.part(geometry, range(place, place + 1), range(geometry.detector_rows))
     sinograms = seen.sinograms if isinstance(geometry, ConeBeam) else one.sinograms
-    plain = fbp(sources.finite(sinograms), geometry, filter="shepp-logan")[0]
+    plain = fbp(finite(sinograms), geometry, filter="shepp-logan")[0]
     return report.Slice(row, one, solution.image[place], plain, solution.residual[i])

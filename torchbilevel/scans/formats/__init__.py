@@ -10,7 +10,6 @@ from typing import Any
 
 import h5py
 
-from torchbilevel.scans.contents import Contents, Request
 from torchbilevel.scans.formats import (
     arrays,
     hdf5,
@@ -24,6 +23,7 @@ from torchbilevel.scans.formats import (
     tiff_folder,
     zeiss,
 )
+from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.frames import Stored
 from torchbilevel.scans.options import ScanOptions
 

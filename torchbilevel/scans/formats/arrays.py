@@ -10,8 +10,8 @@ from typing import IO
 import numpy as np
 
 from torchbilevel import _memory
-from torchbilevel.scans.contents import Contents, Request
 from torchbilevel.scans.formats import named
+from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.frames import Stored, reading
 
 SUFFIXES = (".npz", ".npy")

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from torchbilevel.scans.contents import Contents, Request
 from torchbilevel.scans.formats import exchange, named, nexus
+from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.formats.tree import Tree, absolute
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")

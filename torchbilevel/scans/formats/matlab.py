@@ -11,8 +11,8 @@ import numpy as np
 
 from torchbilevel import _memory
 from torchbilevel.scans import units
-from torchbilevel.scans.contents import Contents, Request
 from torchbilevel.scans.formats import named
+from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.formats.tree import Tree
 from torchbilevel.scans.frames import Stored, reading
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchbilevel.scans import units
-from torchbilevel.scans.contents import Contents, Request
+from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.frames import Stored, reading
 from torchbilevel.scans.options import AXES
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from torchbilevel.scans.contents import Contents, Flats
+from torchbilevel.scans.formats.base import Contents, Flats
 from torchbilevel.scans.frames import Stored
 
 _ROLES = {

@@ -5,8 +5,8 @@ import posixpath
 import numpy as np
 
 from torchbilevel.scans import units
-from torchbilevel.scans.contents import Contents, Flats, refuse_helical
 from torchbilevel.scans.formats import named
+from torchbilevel.scans.formats.base import Contents, Flats, refuse_helical
 from torchbilevel.scans.formats.tree import Tree
 from torchbilevel.scans.frames import Frames
 

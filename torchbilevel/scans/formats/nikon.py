@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from torchbilevel.scans import units
-from torchbilevel.scans.contents import Contents, Request, refuse_helical
 from torchbilevel.scans.formats import vendor
+from torchbilevel.scans.formats.base import Contents, Request, refuse_helical
 
 SUFFIXES = (".xtekct", ".xtekhelixct")
 _MOST_TILT = 2.0  # degrees

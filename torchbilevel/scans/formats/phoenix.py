@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchbilevel.scans.contents import Contents, Request, refuse_helical
 from torchbilevel.scans.formats import vendor
+from torchbilevel.scans.formats.base import Contents, Request, refuse_helical
 
 SUFFIXES = (".pca",)
 

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from torchbilevel.scans.contents import Contents, Request
 from torchbilevel.scans.formats import named, tiff, vendor
+from torchbilevel.scans.formats.base import Contents, Request
 
 SUFFIXES = (".log",)
 _NEAR, _FAR = "Object to Source (mm)", "Camera to Source (mm)"

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import tifffile
 
-from torchbilevel.scans.contents import Contents, Request
 from torchbilevel.scans.formats import tiff_metadata
+from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.frames import MAX_FRAMES, Stored, reading
 
 SUFFIXES = (".tif", ".tiff")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchbilevel.scans.contents import Contents, Flats, Request
 from torchbilevel.scans.formats import named, tiff
+from torchbilevel.scans.formats.base import Contents, Flats, Request
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _NUMBER = re.compile(r"(?:(?<![^\W_])-(?=[0-9]+[.,p][0-9]))?[0-9]{1,15}(?:[.,p][0-9]{1,15})?")

@@ -11,8 +11,8 @@ import numpy as np
 from torchbilevel import _text
 from torchbilevel.geometry import binning
 from torchbilevel.scans import units
-from torchbilevel.scans.contents import Contents, Flats, Request, refuse_helical
 from torchbilevel.scans.formats import named, tiff
+from torchbilevel.scans.formats.base import Contents, Flats, Request, refuse_helical
 from torchbilevel.scans.frames import Stored
 from torchbilevel.scans.options import AXES
 

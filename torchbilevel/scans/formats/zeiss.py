@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchbilevel.scans import units
-from torchbilevel.scans.contents import Contents, Flats, Request, refuse_helical
+from torchbilevel.scans.formats.base import Contents, Flats, Request, refuse_helical
 from torchbilevel.scans.frames import MAX_FRAMES, Stored, reading
 from torchbilevel.scans.options import AXES
 

@@ -1,0 +1,71 @@
+"""Telling the air beside a sample from a sample that is wider than the detector."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from torch import Tensor
+
+from torchbilevel import _statistics
+from torchbilevel.calibration import registration
+
+_EDGE = 1 / 48  # of the detector
+_FLAT = 0.01  # of the sample's depth
+_KNEE = 4.0  # a sample's outline rises this many times more than the air before it
+_SLOPE = 0.1  # of the level, over half the detector; a cylinder 3 times as wide has more
+_MOST_VIEWS = 128
+
+
+class Level(NamedTuple):
+    value: float
+    error: float
+
+
+def edge_levels(sinograms: Tensor) -> np.ndarray:
+    """For each view, what the outer bins read. Of two sides that disagree, the clearer counts."""
+    width = max(2, math.ceil(_EDGE * sinograms.shape[-1]))
+    sides = (sinograms[..., :width], sinograms[..., -width:])
+    left, right = (registration.array(side.mean((0, 2))) for side in sides)
+    noise = _statistics.deviation(sides[0].diff()) / math.sqrt(sides[0][:, 0].numel())
+    return np.where(abs(left - right) < 4 * noise, (left + right) / 2, np.minimum(left, right))
+
+
+def level(sinograms: Tensor) -> Level | None:
+    """What air reads in a usual view, if the detector sees any.
+
+    Air is a flat stretch at the detector's edge, which ends in the sample's outline. The profile
+    of a wider sample has no such knee: it is steepest at the edge.
+    """
+    if sinograms.shape[-1] < 16:
+        return None
+    sinograms = sinograms[:, _statistics.spread_out(sinograms.shape[1], _MOST_VIEWS)]
+    edges = edge_levels(sinograms)
+    usual = float(np.median(edges))
+    profile = np.median(registration.array(sinograms.mean(0)) - edges[:, None], 0)
+    noise = 1.5 * float(np.median(np.abs(np.diff(profile[[*range(6), *range(-6, 0)]]))))
+    found = [_stretch(side, noise, usual) for side in (profile, profile[::-1])]
+    if not (stretches := [stretch for stretch in found if stretch is not None]):
+        return None
+    lowest = min(np.median(stretch) for stretch in stretches)
+    tolerance = _FLAT * np.ptp(profile) + noise
+    values = np.concatenate([s for s in stretches if np.median(s) < lowest + tolerance])
+    error = math.hypot(values.std() / 2, noise / math.sqrt(len(values)))
+    return Level(usual + float(np.median(values)), error)
+
+
+def _stretch(profile: np.ndarray, noise: float, level: float) -> np.ndarray | None:
+    """The air at the start of a profile, which is relative to ``level``."""
+    smooth = scipy.ndimage.median_filter(profile, 5, mode="mirror")
+    tolerance, start = _FLAT * np.ptp(smooth) + 2 * noise, np.median(profile[:3])
+    length = int(np.argmax(np.abs(smooth - start) > tolerance))
+    ahead = smooth[length : length + max(length, 3)]
+    if length < 3 or np.abs(ahead - start).max() < _KNEE * tolerance:
+        return None
+    stretch = profile[: max(3, length * 3 // 4)]
+    if level + start < 0:  # no sample is brighter than the beam
+        return stretch
+    places = np.arange(len(stretch)) - (len(stretch) - 1) / 2
+    slope, spread = places @ stretch / (places @ places), noise / math.sqrt(places @ places)
+    thickening = (slope - 3 * spread) * len(profile) / 2 > _SLOPE * (level + start)
+    return None if thickening and level + start > _KNEE * tolerance else stretch

@@ -1,0 +1,33 @@
+"""The faults of a scan that a reconstruction finds and mends, one file for each.
+
+A new kind is a new file, and a line in one of these lists. Each list is in the order of mending.
+"""
+
+from torchbilevel.calibration.faults.bad_views import BadViews
+from torchbilevel.calibration.faults.base import Fault, FrameFault, SliceFault
+from torchbilevel.calibration.faults.direction import Direction
+from torchbilevel.calibration.faults.erratic_bins import ErraticBins
+from torchbilevel.calibration.faults.gains import Gains
+from torchbilevel.calibration.faults.lean import Lean
+from torchbilevel.calibration.faults.levels import Levels
+from torchbilevel.calibration.faults.negative import Negative
+from torchbilevel.calibration.faults.orientation import Orientation
+from torchbilevel.calibration.faults.photons import Photons
+from torchbilevel.calibration.faults.row_center import RowCenter
+from torchbilevel.calibration.faults.row_shifts import RowShifts
+from torchbilevel.calibration.faults.shifts import Shifts
+from torchbilevel.calibration.faults.stripes import Stripes
+
+OF_FRAMES: tuple[type[FrameFault], ...] = (Orientation, RowCenter, RowShifts, Lean)
+OF_SLICES: tuple[type[SliceFault], ...] = (
+    BadViews,
+    Levels,
+    Gains,
+    Photons,
+    Direction,
+    Shifts,
+    ErraticBins,
+    Stripes,
+    Negative,
+)
+ALL: tuple[type[Fault], ...] = (*OF_FRAMES, *OF_SLICES)

@@ -1,0 +1,98 @@
+"""An axis that is not upright on the detector, so that each row has another centre."""
+
+import math
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from torchbilevel.calibration import air, center, selection
+from torchbilevel.calibration.faults import row_shifts
+from torchbilevel.calibration.faults.base import FrameFault
+from torchbilevel.calibration.resampling import Resampled
+from torchbilevel.geometry import ConeBeam
+from torchbilevel.projectors import coverage
+from torchbilevel.solving.integrals import LineIntegrals, finite
+from torchbilevel.solving.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROWS = 9
+_MATTERS = 0.25  # bins, at the first and last rows
+_SURE = 4.0  # standard errors
+_STEEPEST = math.radians(20)
+_ROUNDS = 4
+
+
+class Lean(FrameFault):
+    """From one slice to the next, the centre grows by the tangent of ``degrees``."""
+
+    name = kind = "lean"
+
+    rows: int
+    degrees: float
+
+    @classmethod
+    def from_frames(cls, integrals: LineIntegrals) -> Self | None:
+        count = len(integrals.starts)
+        if count < row_shifts.LEAST_ROWS or integrals.geometry.bins < 16:
+            return None
+        # Short of a whole turn, a cone beam's rows seem to have other centres than they do.
+        if isinstance(integrals.geometry, ConeBeam) and not coverage.is_full_turn(
+            integrals.geometry.angles
+        ):
+            return None
+        chosen = np.array(selection.informative_rows(integrals, _ROWS))
+        if len(chosen) < 5:
+            return None
+        slope, error = _slope(integrals, chosen)
+        if abs(slope) * count / 2 < _MATTERS or abs(slope) < _SURE * error:
+            return None
+        # Leaning rows cut through several slices, which blurs their centres. Upright ones do not.
+        found = cls(rows=count, degrees=0.0)
+        for _ in range(_ROUNDS):
+            degrees = round(found.degrees + math.degrees(math.atan(slope)), 4)
+            if abs(degrees) > math.degrees(_STEEPEST):
+                return None
+            found = cls(rows=count, degrees=degrees)
+            slope, error = _slope(found.mend(integrals), chosen)
+            if abs(slope) < error:
+                break
+        return found
+
+    def fits(self, integrals: LineIntegrals) -> bool:
+        return self.rows == len(integrals.starts)
+
+    def mend(self, integrals: LineIntegrals) -> LineIntegrals:
+        if isinstance(integrals, Resampled):  # so that the frames are resampled only once
+            return Resampled(integrals.integrals, integrals.lifts, math.radians(self.degrees))
+        return Resampled(integrals, None, math.radians(self.degrees))
+
+    def sentence(self) -> str:
+        return f"The axis leans by {self.degrees:.2f} degrees, so the frames are turned upright"
+
+    def draw(self, axes: "Axes", seen: Problem) -> None:
+        rows = np.array([0, self.rows - 1])
+        axes.plot(rows, (rows - rows.mean()) * math.tan(math.radians(self.degrees)))
+        axes.set(xlabel="slice", ylabel="offset of the centre (bins)")
+
+
+def _slope(integrals: LineIntegrals, slices: np.ndarray) -> tuple[float, float]:
+    """Of the centre against the slice, and its standard error, by whichever estimate is surer.
+
+    What the rows share, such as each view's shift, moves all their centres alike.
+    """
+    sinograms = finite(integrals.read([integrals.starts[i] for i in slices]).sinograms)
+    if air.level(sinograms):
+        sinograms = sinograms - sinograms.new_tensor(air.edge_levels(sinograms).tolist())[:, None]
+    estimates = np.array(
+        [center.by_seams_and_masses(s[None], integrals.geometry) for s in sinograms]
+    )
+    lines = [(0.0, math.inf)]
+    for centers, errors in estimates.transpose(1, 2, 0):
+        if (usable := errors < integrals.geometry.bins / 8).sum() >= 5:
+            places = slices[usable] - slices[usable].mean()
+            slope = places @ centers[usable] / (places @ places)
+            scatter = (centers[usable] - slope * places).std(ddof=2)
+            lines.append((float(slope), float(scatter / np.linalg.norm(places))))
+    return min(lines, key=lambda line: line[1])

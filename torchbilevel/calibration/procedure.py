@@ -1,0 +1,167 @@
+"""The calibration's steps in their order: whole frames, then a few slices, then the whole cone."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+from torch import Tensor
+
+from torchbilevel.calibration import center, findings, in_frames, selection
+from torchbilevel.calibration.faults import shifts
+from torchbilevel.calibration.faults.base import Fault, ScanFacts
+from torchbilevel.calibration.findings import Calibration
+from torchbilevel.calibration.in_slices import SliceSearch
+from torchbilevel.calibration.trial import Trial
+from torchbilevel.geometry import ConeBeam, Geometry, cones
+from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.priors import Prior
+from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.solving.integrals import LineIntegrals
+from torchbilevel.solving.problem import Problem
+from torchbilevel.solving.settings import Settings
+
+_SUSPECT_CENTER, _WRONG_CENTER = 0.1, 0.75  # bins
+
+
+@dataclasses.dataclass(frozen=True)
+class Circumstances:
+    """What is known of a scan beside its data, and what the user has fixed."""
+
+    finds_center: bool = False
+    center_is_given: bool = False
+    from_counts: bool = False
+    rows_are_neighbours: bool = True
+    view_numbers: Sequence[int] | None = None
+    skipped: frozenset[str] = frozenset()
+    """Kinds of fault that are not looked for."""
+    overruled: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Faults that may not be mended, each with the option that stands in the way."""
+
+
+class Calibrator:
+    """Calibrates on construction. Findings that the settings already hold are kept as they are.
+
+    Attributes:
+        frames: the scan, with the faults of its frames mended.
+        rows: the starts of the rows that were looked at.
+    """
+
+    def __init__(
+        self,
+        integrals: LineIntegrals,
+        given: Settings,
+        constraint: Constraint | None,
+        known: Circumstances,
+        progress: Callable[[], object],
+    ) -> None:
+        self._known, self._refused = known, set[str]()
+        kinds = findings.kinds(given.calibrate) - known.skipped if given.findings is None else set()
+        self._kept = findings.restored(given.findings)
+        if known.rows_are_neighbours and kinds:
+            self._kept = in_frames.find(integrals, kinds, self._is_allowed)
+        self.frames = findings.mended_frames(self._kept, integrals)
+
+        self.rows = selection.surveyed(self.frames, center.MOST_SLICES)
+        sample = self._sample(constraint)
+        facts = ScanFacts(
+            sample.geometry.views,
+            not known.center_is_given,
+            known.from_counts,
+            given.photons,
+            known.view_numbers,
+        )
+        centered = self._centered_row if known.finds_center else None
+        self._slices = SliceSearch(sample, facts, kinds, centered, progress, self._kept)
+        self._slices.from_data()
+        are_flat = selection.are_flat(self.frames, self.rows)
+        self._trial = self._slices.from_residuals() if are_flat else None
+        if isinstance(self.frames.geometry, ConeBeam):
+            self._slices.from_cone(self.frames, are_flat)
+
+    @property
+    def found(self) -> Calibration:
+        every = self._slices.found.values()
+        return Calibration(f for f in every if f.name in self._kept or self._is_allowed(f))
+
+    @property
+    def center(self) -> float:
+        return self._slices.sample.geometry.center
+
+    @property
+    def geometry(self) -> Geometry:
+        """With the centre that was found, and before the findings of slices change it."""
+        finds = self._known.finds_center
+        return self.frames.centered(self.center) if finds else self.frames.geometry
+
+    def problem(self, prior: Prior) -> Problem:
+        """The rows that were looked at, mended. A cone beam's pass for a fan beam's."""
+        return self._slices.problem(self.found).replace(prior=prior)
+
+    def refine(self, settings: Settings, images: Tensor | None) -> bool:
+        """Look for what is too fine for a coarse trial, and say whether anything was found.
+
+        ``images`` are those of the rows at full size, if there already are any.
+        """
+        if self._trial is None or self._trial.factor == 1 or settings.method == "fbp":
+            return False
+
+        def at_full_size() -> Trial:
+            middle = [len(self.rows) // 2]
+            one = self.problem(TotalVariation()).slices(middle)
+            self._trial = (
+                Trial.run(one, one.geometry.bins)
+                if images is None
+                else Trial.of(one, settings, images[middle])
+            )
+            return self._trial
+
+        return self._slices.from_fine_residual(at_full_size)
+
+    def doubts(self) -> Iterator[str | None]:
+        """What the user must be told about the centre."""
+        problem, centering = self.problem(TotalVariation()), self._slices.centering
+        yield centering and center.doubts(centering, problem.sinograms)
+        is_fixed = self._trial and not self._known.finds_center
+        if is_fixed and self._trial and abs(shifts.common_shift(self._trial)) > _SUSPECT_CENTER:
+            yield _wrong_center(problem)
+
+    def _sample(self, constraint: Constraint | None) -> Problem:
+        sinograms, weights = self.frames.read(self.rows)
+        if self._known.finds_center and not sinograms.any():
+            raise ValueError(
+                "The scan shows nothing after correction. Check --flats, --darks and --kind."
+            )
+        geometry = cones.in_plane(self.frames.geometry)
+        return Problem(sinograms, geometry, TotalVariation(), constraint, weights)
+
+    def _centered_row(self, place: float) -> Geometry:
+        return cones.in_plane(self.frames.centered(place))
+
+    def _is_allowed(self, finding: Fault) -> bool:
+        """What is seen but overruled is said, once."""
+        option = self._known.overruled.get(finding.name)
+        if option and finding.name not in self._refused and (seen := finding.observation()):
+            self._refused.add(finding.name)
+            warnings.warn(f"{seen}. That is not mended, because {option} was given.", stacklevel=2)
+        return option is None
+
+
+def _wrong_center(problem: Problem) -> str | None:
+    """A warning, if the data put the centre elsewhere and a trial agrees."""
+    geometry = problem.geometry
+    found = center.estimate(problem, quick=True)
+    center_used = geometry.center + float(geometry.shifts.mean())
+    if not abs(found.center - center_used) > _WRONG_CENTER + 3 * found.error:
+        return None
+    trial = Trial.run(problem, geometry.bins)
+    moved = trial.again(
+        problem.replace(
+            geometry=geometry.replace(center=geometry.center + found.center - center_used)
+        )
+    )
+    if moved.objective > trial.objective - trial.f0 / 20:
+        return None
+    return (
+        f"The data put the centre near {found.center:.2f}, but {geometry.center:.2f} is used as "
+        "given. If the image has arcs or doubled edges, use find_center, or leave out --center."
+    )

@@ -1,0 +1,45 @@
+"""From line integrals to slices, once all is decided: mend the frames, read, mend, solve."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchbilevel.calibration import findings
+from torchbilevel.calibration.findings import Calibration
+from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.priors import Prior
+from torchbilevel.solving.integrals import LineIntegrals, finite
+from torchbilevel.solving.problem import Problem
+from torchbilevel.solving.run import Callback, Solution, solve
+from torchbilevel.solving.settings import Settings
+from torchbilevel.solving.slabs import Slab
+
+
+@dataclasses.dataclass(frozen=True)
+class Pipeline:
+    """The steps that :func:`reconstruct` and the command share, in their order."""
+
+    settings: Settings
+    found: Calibration
+    prior: Prior
+    constraint: Constraint | None
+
+    def frames(self, integrals: LineIntegrals) -> LineIntegrals:
+        return findings.mended_frames(self.found, integrals)
+
+    def read(self, frames: LineIntegrals, slab: Slab) -> Problem:
+        sinograms, weights = frames.read(slab.starts)
+        return Problem(sinograms, slab.geometry, self.prior, self.constraint, weights)
+
+    def mended(self, problem: Problem) -> Problem:
+        """A ray with no photon that no finding deals with is as dark as its row's darkest."""
+        problem = findings.mended(self.found, problem)
+        if problem.sinograms.isfinite().all():
+            return problem
+        return problem.replace(sinograms=torch.stack([finite(row) for row in problem.sinograms]))
+
+    def solve(
+        self, problem: Problem, start: Tensor | None = None, callback: Callback | None = None
+    ) -> Solution:
+        return solve(problem, self.settings, start, callback)

@@ -1,0 +1,1 @@
+"""Running settings that are all filled in: directly or by iterations, whole or in slabs."""

@@ -1,0 +1,82 @@
+"""Where line integrals come from: rows of the detector, read when they are asked for."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
+
+from torch import Tensor
+
+from torchbilevel.geometry import ConeBeam, Geometry
+
+
+class Rows(NamedTuple):
+    """``(slices, views, bins)``. A ray that is known to have caught no photon is infinite."""
+
+    sinograms: Tensor
+    weights: Tensor | None
+
+
+class LineIntegrals(Protocol):
+    """A scan. Its slices start at ``starts``, and each covers ``starts.step`` rows."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+
+    @property
+    def starts(self) -> range: ...
+
+    def centered(self, center: float) -> Geometry:
+        """The geometry with another centre, on which the size of a slice may depend."""
+
+    def read(self, starts: Sequence[int]) -> Rows: ...
+
+    def frames(self, views: Sequence[int]) -> Tensor:
+        """All slices in a few views, finite and roughly corrected: ``(slices, views, bins)``."""
+
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        """About how many rays of each slice caught no photon in a few views."""
+
+    def transposed(self) -> "LineIntegrals":
+        """With the frames' rows and bins swapped."""
+
+
+@dataclasses.dataclass(frozen=True)
+class InMemory:
+    sinograms: Tensor
+    weights: Tensor | None
+    geometry: Geometry
+
+    @property
+    def starts(self) -> range:
+        return range(len(self.sinograms))
+
+    def centered(self, center: float) -> Geometry:
+        return self.geometry.replace(center=center)
+
+    def read(self, starts: Sequence[int]) -> Rows:
+        chosen = slice(None) if starts == self.starts else list(starts)
+        return Rows(self.sinograms[chosen], None if self.weights is None else self.weights[chosen])
+
+    def frames(self, views: Sequence[int]) -> Tensor:
+        return finite(self.sinograms[:, list(views)])
+
+    def shadowed(self, views: Sequence[int]) -> Tensor:
+        return self.sinograms[:, list(views)].isposinf().sum((1, 2))
+
+    def transposed(self) -> Self:
+        bins = len(self.sinograms)
+        geometry = self.geometry
+        if isinstance(geometry, ConeBeam):
+            unset = dict.fromkeys(("image_shape", "center", "row_center", "row_shifts"))
+            geometry = geometry.replace(bins=bins, detector_rows=geometry.bins, **unset)
+        elif bins != geometry.bins:
+            geometry = geometry.replace(bins=bins, image_shape=None, center=None)
+        weights = None if self.weights is None else self.weights.transpose(0, 2)
+        return type(self)(self.sinograms.transpose(0, 2), weights, geometry)
+
+
+def finite(sinograms: Tensor) -> Tensor:
+    """With each ray that caught no photon as dark as the darkest that did."""
+    if sinograms.isfinite().all():
+        return sinograms
+    return sinograms.clamp(max=float(sinograms.nan_to_num(posinf=0).max()))

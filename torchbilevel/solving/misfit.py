@@ -1,0 +1,69 @@
+"""How much of the data an image leaves unexplained, and whether that looks like noise."""
+
+import dataclasses
+import math
+from typing import Self
+
+from torch import Tensor
+
+from torchbilevel import _statistics
+from torchbilevel.solving.problem import Problem
+from torchbilevel.solving.settings import Settings
+
+_UNEXPLAINED = 0.5  # of the data: a misfit that is worth a word even if it is all noise
+_PATTERN, _PATTERN_IN_MISFIT = 0.05, 0.5  # of the data, and of the misfit
+_FEATURE = 1 / 256  # of the detector: farther than this, and 2 bins, noise is taken as unrelated
+
+
+@dataclasses.dataclass(frozen=True)
+class Misfit:
+    """Sums of weighted squares, which add up over slabs."""
+
+    data: float = 0.0
+    residual: float = 0.0
+    pattern: float = 0.0  # the part of the residual that nearby bins share, which noise does not
+
+    @classmethod
+    def of(cls, problem: Problem, residual: Tensor) -> Self:
+        problem = problem if problem.weights is None else problem.cleaned()
+        data = problem.sinograms
+        if problem.weights is not None:
+            data, residual = (part * problem.weights.sqrt() for part in (data, residual))
+        whole, left = (_statistics.root_mean_square(part) for part in (data, residual))
+        lag, unit = max(2, round(_FEATURE * data.shape[-1])), residual / (left or 1)
+        shared = float((unit[..., lag:] * unit[..., :-lag]).sum()) * left**2
+        return cls(whole**2 * data.numel(), left**2 * data.numel(), shared)
+
+    def __add__(self, other: Self) -> Self:
+        pairs = zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)
+        return type(self)(*map(sum, pairs))
+
+    @property
+    def share(self) -> float:
+        """‖Rx − b‖ / ‖b‖."""
+        return math.sqrt(self.residual / self.data) if self.data else 0.0
+
+    @property
+    def has_pattern(self) -> bool:
+        return self.pattern > max(_PATTERN**2 * self.data, _PATTERN_IN_MISFIT**2 * self.residual)
+
+    def warning(self, settings: Settings) -> str | None:
+        if self.share > _UNEXPLAINED and settings.method != "fbp":
+            return (
+                f"The image leaves {self.share:.0%} of the data unexplained. Unless the slice is "
+                "empty, check that they are line integrals, that the geometry is theirs, and that "
+                "the constraint holds."
+            )
+        if not self.has_pattern or settings.method == "fbp":  # FBP does not try to fit the data
+            return None
+        causes = [
+            "wrong angles, centre or distances",
+            "a sample that moved or changed",
+            "values that are not line integrals",
+            *["faults that calibrate leaves out"] * (settings.calibrate != "auto"),
+            "too much smoothing, or too few iterations",
+        ]
+        return (
+            f"The image leaves {self.share:.0%} of the data unexplained, and what is left is not "
+            f"noise. Likely causes: {'; '.join(causes)}."
+        )

@@ -1,0 +1,51 @@
+"""The scales that the data set: of the noise, of the image, and of the prior's weight."""
+
+import math
+
+from torchbilevel._statistics import root_mean_square, roughness, rounded, running_median
+from torchbilevel.geometry import ConeBeam, cones
+from torchbilevel.objectives.priors import spans_slices
+from torchbilevel.projectors.ray import RayProjector
+from torchbilevel.solving.problem import Problem
+
+_ACROSS_SLICES = 0.6  # of the weight: each voxel has more neighbours to pull at it
+_LEAST_NOISE = 1e-3  # of the signal: no scan fits square pixels much better than that
+
+
+def noise(problem: Problem, *, robust: bool = False) -> float:
+    """The deviation of weighted residuals to expect, from second differences along the bins.
+
+    Sharp edges count too, as they should: that is where square pixels miss the object. The robust
+    form clips the largest differences, and takes the edges from the running median instead.
+    """
+    sinograms, weights = problem.sinograms, problem.weights
+    rough = roughness(sinograms).abs()
+    if weights is not None:
+        least = weights[..., 1:-1].minimum(weights[..., 2:].minimum(weights[..., :-2]))
+        rough, sinograms = (rough * least.sqrt())[least > 0], sinograms * weights.sqrt()
+    if robust and rough.numel():
+        rough = rough.clamp(max=2 * rough.flatten().kthvalue(1 + rough.numel() * 3 // 4).values)
+        edges = noise(problem.replace(sinograms=running_median(problem.sinograms)))
+        return rounded(math.hypot(root_mean_square(rough), edges))
+    return rounded(max(root_mean_square(rough), _LEAST_NOISE * root_mean_square(sinograms)))
+
+
+def level(problem: Problem) -> float:
+    """The value of a constant image whose projections are as large as the data."""
+    ones = problem.sinograms.new_ones(problem.geometry.image_shape)
+    if (lengths := root_mean_square(RayProjector(problem.geometry)(ones))) == 0:
+        raise ValueError(
+            f"No ray of {problem.geometry} meets the image. Give center in bins, and all lengths "
+            "in one unit."
+        )
+    return rounded(root_mean_square(problem.sinograms) / lengths)
+
+
+def noise_weight(problem: Problem, deviation: float) -> float:
+    """The size of the noise in the data term's gradient, which the prior's weight must balance."""
+    geometry, weights = problem.geometry, problem.weights
+    seen = geometry.views * geometry.pixel_size / geometry.bin_size_at_axis
+    seen /= cones.pitch(geometry) if isinstance(geometry, ConeBeam) else 1
+    seen *= _ACROSS_SLICES**2 if spans_slices(problem.prior) else 1
+    seen *= 1.0 if weights is None else float(weights.mean())
+    return rounded(deviation * math.sqrt(seen) * geometry.pixel_size)

@@ -1,0 +1,108 @@
+"""Choosing how to solve a problem: operator, scheme, margin, weight and iterations."""
+
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
+
+from torchbilevel import _statistics
+from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.denoising import ResumedProx
+from torchbilevel.objectives.priors import Prior
+from torchbilevel.projectors.fourier import cheapest_operator, is_large
+from torchbilevel.solving import scales, slabs
+from torchbilevel.solving.data_term import fittable
+from torchbilevel.solving.problem import Problem
+from torchbilevel.solving.settings import Settings, updated
+from torchbilevel.tuning import held_back, margin
+from torchbilevel.tuning.run_length import enough_iterations
+from torchbilevel.tuning.weight import Search, best_weight
+
+_OUTLIER_DEVIATIONS = 3.0  # of the noise, where Huber turns linear
+_DENSE = 1 / 4  # views for a bin: with fewer, FBP is mostly streaks, and a poor start
+
+
+def can_be_fast(settings: Settings, prior: Prior, constraint: Constraint | None) -> bool:
+    usual = settings.method == "fiba" and settings.data_term == "least-squares"
+    return usual and ResumedProx.serves(prior, constraint)
+
+
+def with_possible_scheme(
+    settings: Settings, prior: Prior, constraint: Constraint | None, explicit: Collection[str]
+) -> Settings:
+    """An inherited fast scheme, with its few iterations, gives way to another method or prior."""
+    if settings.scheme != "fast" or can_be_fast(settings, prior, constraint):
+        return settings
+    if "scheme" in explicit:
+        raise ValueError(
+            "The fast scheme needs the method fiba, least squares, total variation and at most "
+            "bounds on the values. Choose the scheme plain, or leave it out."
+        )
+    iterations = settings.iterations if "iterations" in explicit else None
+    return updated(settings, scheme="plain", iterations=iterations)
+
+
+def is_decided(settings: Settings) -> bool:
+    """Whether a survey has nothing to add."""
+    calibrated = settings.findings is not None or settings.calibrate == "none"
+    regularised = settings.method == "fbp" or is_complete(settings)
+    return calibrated and regularised and None not in (settings.operator, settings.scheme)
+
+
+def is_complete(settings: Settings) -> bool:
+    """Whether the settings leave nothing open about the regularisation."""
+    needed = ["weight", "level", "iterations", "margin"]
+    needed += ["delta"] * (settings.data_term != "least-squares")
+    return all(getattr(settings, name) is not None for name in needed)
+
+
+def choose(
+    sample: Problem,
+    given: Settings,
+    progress: Callable[[], object] = lambda: None,
+    slab: Problem | None = None,
+) -> tuple[Settings, Search | None]:
+    """The same settings for all slices, from a few. Each iteration of the search calls back.
+
+    Where slices are solved together, the weight is found on ``slab``, some that are neighbours.
+    """
+    settings, robust, searched = given, given.data_term != "least-squares", None
+
+    def fill(name: str, find: Callable[[], Any]) -> None:
+        nonlocal settings
+        if getattr(settings, name) is None:
+            settings = updated(settings, **{name: find()})
+
+    solved = slab or sample
+    fill("operator", lambda: cheapest_operator(solved.geometry))
+    dense = sample.geometry.views >= _DENSE * sample.geometry.bins
+    slices = len(slab.sinograms) if slab and slabs.is_needed(slab.geometry, slab.prior) else 1
+    fast = is_large(sample.geometry, slices) and dense and sample.iteration_factor <= 2
+    fast = fast and can_be_fast(settings, solved.prior, solved.constraint)
+    fill("scheme", lambda: "fast" if fast else "plain")
+    if given.method == "fbp" or is_complete(given) or not sample.sinograms.any():
+        return settings, None
+
+    cleaned = typical = sample.cleaned()
+    if robust:
+        typical = cleaned.replace(sinograms=_statistics.running_median(cleaned.sinograms))
+        unweighted = cleaned.replace(
+            weights=None if sample.weights is None else sample.weights.sign()
+        )
+        fill("delta", lambda: _OUTLIER_DEVIATIONS * scales.noise(unweighted, robust=True))
+    fill("level", lambda: scales.level(typical))
+    fill("margin", lambda: margin.needed_margin(typical))
+    cleaned = slab.cleaned() if slab else cleaned
+    sample = fittable(solved, settings).widened(settings.margin or 0)
+    guess = scales.noise_weight(sample, scales.noise(cleaned, robust=robust))
+    if settings.weight is None and held_back.mask(sample.geometry).any():
+        searched = best_weight(sample, settings, guess, progress)
+        settings = updated(settings, weight=searched.best)
+    elif settings.weight is None:
+        warnings.warn(
+            "The scan has fewer than four directions, too few to hold any back, so the prior's "
+            "weight is guessed from the noise. Change it with smoothness.",
+            stacklevel=2,
+        )
+    fill("weight", lambda: guess)
+    fill("iterations", lambda: enough_iterations(sample, settings, guess))
+    return settings, searched
