@@ -8,6 +8,7 @@ import stand_in_driver
 import torch
 
 from torchbilevel.core import backends, library
+from torchbilevel.projectors import linear
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -76,4 +77,6 @@ def backend(request, monkeypatch):
         request.getfixturevalue("driver")
     elif not torch.cuda.is_available():
         pytest.skip("there is no GPU")
-    return Backend(name)
+    linear._plans.clear()  # a geometry that tests share keeps the kernels that it first got
+    yield Backend(name)
+    linear._plans.clear()

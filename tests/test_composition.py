@@ -2,13 +2,14 @@
 
 import copy
 import functools
+import os
 import pickle
 import subprocess
 
 import oracles
 import pytest
 import torch
-from helpers import TORCHRUN, spread
+from helpers import ROOT, TORCHRUN, spread
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
@@ -228,7 +229,9 @@ def one_rank():
 
 
 def test_distributed_data_parallel():
-    result = subprocess.run([*TORCHRUN, __file__], capture_output=True, text=True, timeout=300)
+    options = {"capture_output": True, "text": True, "timeout": 300}
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests/support")}
+    result = subprocess.run([*TORCHRUN, __file__], env=environment, **options)
     assert result.stdout.count("the gradients agree") == 2, result.stderr
 
 

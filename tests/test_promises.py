@@ -14,7 +14,7 @@ import pytest
 import torch
 from helpers import ROOT, cli, read_slices, spread, write_exchange
 from oracles import relative_error
-from test_optimizers import NAMES, build, image, iterate
+from tiny_problem import NAMES, build, image, iterate
 
 import torchbilevel as tb
 from torchbilevel.cli import main

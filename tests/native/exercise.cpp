@@ -131,8 +131,11 @@ void check_cone(const TbContext& context, const Case& c, const std::vector<T>& x
   std::vector<T> y(rows * c.views * c.bins), forward(y.size()), backward(x.size());
   for (T& value : y) value = T(uniform(0, 1));
   using Map = decltype(&tb_project_cone);
+  const Map feldkamp = [](auto context, auto shape, auto cone, auto in, auto out) {
+    return tb_interpolate_cone(context, shape, cone, false, in, out);
+  };
   const Map maps[][2] = {{tb_project_cone, tb_backproject_cone},
-                         {tb_interpolate_cone_transposed, tb_interpolate_cone}};
+                         {tb_interpolate_cone_transposed, feldkamp}};
   for (const auto& pair : maps) {
     if (pair[0](&context, &c.shape, &cone, x.data(), forward.data())) std::exit(1);
     const char* problem = pair[1](&context, &c.shape, &cone, y.data(), backward.data());

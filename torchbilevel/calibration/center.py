@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
-import scipy.signal
+import scipy.fft
 import torch
 from torch import Tensor
 
@@ -173,7 +173,10 @@ def _match(own: np.ndarray, other: np.ndarray, blur: float, reach: np.ndarray) -
     own, other = scipy.ndimage.gaussian_filter1d([own, other], blur, order=1) * inside
 
     def convolved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return scipy.signal.fftconvolve(a, b, axes=1).sum(0)
+        count = a.shape[1] + b.shape[1] - 1
+        size = scipy.fft.next_fast_len(count, real=True)
+        spectrum = (scipy.fft.rfft(a, size) * scipy.fft.rfft(b, size)).sum(0)
+        return scipy.fft.irfft(spectrum, size)[:count]
 
     energy = convolved((own**2 + other**2).sum(0, keepdims=True), inside)
     products, overlap = 2 * convolved(own, other), convolved(inside, inside).clip(min=1)

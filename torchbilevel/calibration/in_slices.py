@@ -50,12 +50,12 @@ class SliceSearch:
         if self._from_data([fault for fault in self._faults() if fault.against_center]):
             self.find_center()
 
-    def _from_data(self, suspects: list[type[SliceFault]]) -> bool:
-        for fault in suspects:
+    def _from_data(self, candidates: list[type[SliceFault]]) -> bool:
+        for fault in candidates:
             problem = findings.mended(without(self.found, fault.name), self.sample)
             if finding := fault.from_data(problem, self.facts):
                 self.found = with_finding(self.found, finding)
-        return any(fault.name in self.found for fault in suspects)
+        return any(fault.name in self.found for fault in candidates)
 
     def find_center(self) -> None:
         if self._center_is_open():
@@ -136,13 +136,13 @@ class SliceSearch:
         assert self.centered is not None
         self.sample = self.sample.replace(geometry=self.centered(place))
 
-    def _pursue(self, suspects: list[type[SliceFault]], side: int) -> Trial:
+    def _pursue(self, candidates: list[type[SliceFault]], side: int) -> Trial:
         trial, accepted = Trial.run(self.problem(), side), []
         for _ in range(_MOST_FINDINGS):
-            if (better := self._best_finding(trial, suspects)) is not None:
+            if (better := self._best_finding(trial, candidates)) is not None:
                 accepted += [name for name in better if better[name] != self.found.get(name)]
             else:
-                better = self._with_outliers(trial, suspects)
+                better = self._with_outliers(trial, candidates)
             if better is None:
                 break
             self.found = self._settled(better, Trial.run(self.problem(better), side))
@@ -157,18 +157,20 @@ class SliceSearch:
                 self.found, trial = fewer, other
         return trial
 
-    def _with_outliers(self, trial: Trial, suspects: list[type[SliceFault]]) -> Calibration | None:
+    def _with_outliers(
+        self, trial: Trial, candidates: list[type[SliceFault]]
+    ) -> Calibration | None:
         def sharper() -> Trial:
             return trial.again(self.problem(), _SHARP)
 
-        for fault in suspects:
+        for fault in candidates:
             if stray := fault.from_outliers(trial, sharper, self.facts, self.found.get(fault.name)):
                 return with_finding(self.found, stray)
         return None
 
-    def _best_finding(self, trial: Trial, suspects: list[type[SliceFault]]) -> Calibration | None:
+    def _best_finding(self, trial: Trial, candidates: list[type[SliceFault]]) -> Calibration | None:
         better = []
-        for fault in suspects:
+        for fault in candidates:
             if finding := fault.from_residual(trial, self.facts, self.found.get(fault.name)):
                 found = with_finding(self.found, finding)
                 other = trial.again(self.problem(found))

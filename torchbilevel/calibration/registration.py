@@ -55,22 +55,24 @@ def shifted(profiles: np.ndarray, by: np.ndarray) -> np.ndarray:
 
 
 def sudden(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """One value for each view, less the slow waves that a sample itself gives as it turns."""
-    waves = _slow_waves(angles)
-    return values - waves @ (values @ waves)
+    """One value for each view, less the slow harmonics that a sample itself gives as it turns."""
+    harmonics = _slow_harmonics(angles)
+    return values - harmonics @ (values @ harmonics)
 
 
 def erratic(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """The same, but with those waves left in that are no stronger than its jitter makes them."""
-    waves = _slow_waves(angles)
-    jitter = np.linalg.norm(sudden(values, angles)) / np.sqrt(max(len(values) - waves.shape[1], 1))
-    strengths = values @ waves
-    return values - waves @ (strengths * (np.abs(strengths) > 3 * jitter))
+    """The same, but with the harmonics left in that are no stronger than its jitter makes them."""
+    harmonics = _slow_harmonics(angles)
+    jitter = np.linalg.norm(sudden(values, angles)) / np.sqrt(
+        max(len(values) - harmonics.shape[1], 1)
+    )
+    strengths = values @ harmonics
+    return values - harmonics @ (strengths * (np.abs(strengths) > 3 * jitter))
 
 
-def _slow_waves(angles: np.ndarray) -> np.ndarray:
+def _slow_harmonics(angles: np.ndarray) -> np.ndarray:
     """Orthonormal columns, the slowest first. Any that the angles confuse are left out."""
     turns = angles[:, None] * np.arange(_SLOW_COSINES + 1)
     basis = np.stack([np.cos(turns), np.sin(turns)], -1).reshape(len(angles), -1)
-    waves, factors = np.linalg.qr(np.delete(basis, 1, 1))
-    return waves[:, np.abs(factors.diagonal()) > 1e-3 * np.sqrt(len(angles))]
+    harmonics, factors = np.linalg.qr(np.delete(basis, 1, 1))
+    return harmonics[:, np.abs(factors.diagonal()) > 1e-3 * np.sqrt(len(angles))]

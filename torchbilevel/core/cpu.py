@@ -20,6 +20,10 @@ def dense(tensor: Tensor) -> Tensor:
     return tensor.resolve_neg().contiguous()
 
 
+def added(result: Tensor, onto: Tensor | None) -> Tensor:
+    return result if onto is None else onto.add_(result)
+
+
 def stack_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
     """With all leading axes as one."""
     return math.prod(shape[:-2]), shape[-2], shape[-1]
@@ -60,25 +64,38 @@ class Beam:
         shape = self.geometry.image_shape
         return self._map("backproject{}", sinograms, shape, self.geometry.pixel_size)
 
-    def interpolate(self, sinograms: Tensor) -> Tensor:
-        """The backprojection of FBP and FDK."""
-        return self._map("interpolate{}", sinograms, self.geometry.image_shape, 1.0)
+    def interpolate(self, sinograms: Tensor, onto: Tensor | None = None) -> Tensor:
+        """The backprojection of FBP and FDK. It is added to ``onto``, if there is one."""
+        shape = self.geometry.image_shape
+        if self.horizons is None:
+            return added(self._map("interpolate", sinograms, shape, 1.0), onto)
+        if onto is not None and onto.is_cpu and onto.is_contiguous():
+            return self._map("interpolate{}", sinograms, shape, 1.0, True, results=onto)
+        return added(self._map("interpolate{}", sinograms, shape, 1.0, False), onto)
 
     def interpolate_transposed(self, images: Tensor) -> Tensor:
         """For a cone beam only."""
         return self._map("interpolate{}_transposed", images, self.geometry.sinogram_shape, 1.0)
 
-    def _map(self, name: str, x: Tensor, shape: tuple[int, ...], scale: float) -> Tensor:
+    def _map(
+        self,
+        name: str,
+        x: Tensor,
+        shape: tuple[int, ...],
+        scale: float,
+        *flags: bool,
+        results: Tensor | None = None,
+    ) -> Tensor:
         geometry, sources = self.geometry, dense(x.cpu())
         scanner = library.Scanner(geometry.views, geometry.bins, self.matrices.data_ptr(), scale)
-        results = sources.new_empty(len(x), *shape)
+        results = sources.new_empty(len(x), *shape) if results is None else results
         if not isinstance(geometry, ConeBeam) or self.horizons is None:
             _call(name.format(""), x, (len(x), *geometry.image_shape), scanner, sources, results)
             return results.to(x.device)
         heights = self.horizons.data_ptr(), cones.source_height(geometry), cones.pitch(geometry)
         cone = library.Cone(scanner, geometry.detector_rows, *heights)
         for source, result in zip(sources, results, strict=True):
-            _call(name.format("_cone"), x, geometry.image_shape, cone, source, result)
+            _call(name.format("_cone"), x, geometry.image_shape, cone, *flags, source, result)
         return results.to(x.device)
 
 

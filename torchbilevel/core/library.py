@@ -16,7 +16,7 @@ from torchbilevel import _checks
 INSTRUCTION_SETS = ("avx512", "avx2", "neon", "portable")
 """Best first. The environment variable TORCHBILEVEL_ISA forces one."""
 
-_INTERFACE_VERSION = 3
+_INTERFACE_VERSION = 4
 
 
 class CoreUnavailableError(RuntimeError):
@@ -62,7 +62,8 @@ class Gridding(ctypes.Structure):
 _ARGUMENTS = {  # between the images' shape and the two arrays
     **dict.fromkeys(("project", "backproject", "interpolate"), (POINTER(Scanner),)),
     **dict.fromkeys(("project_cone", "backproject_cone"), (POINTER(Cone),)),
-    **dict.fromkeys(("interpolate_cone", "interpolate_cone_transposed"), (POINTER(Cone),)),
+    "interpolate_cone": (POINTER(Cone), c_int64),
+    "interpolate_cone_transposed": (POINTER(Cone),),
     **dict.fromkeys(("sample_spectra", "spread_samples"), (POINTER(Gridding),)),
     "variation": (c_int64, c_int64),
     "variation_steps": (c_int64, c_int64, c_int64, c_double),

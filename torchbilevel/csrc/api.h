@@ -41,7 +41,7 @@ struct TbGridding {
   const void* factors;  // (views, frequencies), complex: multiply the samples
 };
 
-constexpr int64_t kTbInterfaceVersion = 3;
+constexpr int64_t kTbInterfaceVersion = 4;
 TB_EXPORT int64_t tb_interface_version();
 
 TB_EXPORT const char* tb_project(const TbContext*, const TbImages*, const TbScanner*,
@@ -53,12 +53,13 @@ TB_EXPORT const char* tb_backproject(const TbContext*, const TbImages*, const Tb
 TB_EXPORT const char* tb_interpolate(const TbContext*, const TbImages*, const TbScanner*,
                                      const void* sinograms, void* images);
 
-// One volume and its (detector_rows, views, bins): the ray tracer, and the backprojection of FDK.
+// One volume and its (detector_rows, views, bins): the ray tracer, and the backprojection of FDK,
+// which with `adds` goes on from what the volume holds.
 TB_EXPORT const char* tb_project_cone(const TbContext*, const TbImages*, const TbCone*,
                                       const void* volume, void* sinograms);
 TB_EXPORT const char* tb_backproject_cone(const TbContext*, const TbImages*, const TbCone*,
                                           const void* sinograms, void* volume);
-TB_EXPORT const char* tb_interpolate_cone(const TbContext*, const TbImages*, const TbCone*,
+TB_EXPORT const char* tb_interpolate_cone(const TbContext*, const TbImages*, const TbCone*, int64_t adds,
                                           const void* sinograms, void* volume);
 TB_EXPORT const char* tb_interpolate_cone_transposed(const TbContext*, const TbImages*,
                                                      const TbCone*, const void* volume,

@@ -7,13 +7,16 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbilevel.monitoring import plots
 from torchbilevel.monitoring.history import History
 
 HISTORY_FILE = "history.csv"
 _LONGEST_SIDE, _MOST_IMAGES, _MOST_RUNS = 512, 16, 12
+_IN_A_ROW, _GAP = 4, 2  # images, and the pixels between them
 
 
 class Board:
@@ -37,13 +40,10 @@ class Board:
 
     def images(self, tag: str, images: Tensor, iteration: int) -> None:
         """A grid of a few images, spread over a batch or a volume, on one grey scale."""
-        from torchvision.utils import make_grid
-
         images = images.detach().reshape(-1, *images.shape[-2:])
         stride = math.ceil(len(images) / _MOST_IMAGES) or 1
-        images = plots.reduced(images[stride // 2 :: stride], _LONGEST_SIDE, evenly=True)[:, None]
-        grid = make_grid(images, nrow=4, normalize=True, value_range=plots.grey_limits(images))
-        self._writer.add_image(tag, grid, iteration)
+        images = plots.reduced(images[stride // 2 :: stride], _LONGEST_SIDE, evenly=True)
+        self._writer.add_image(tag, _grid(images), iteration)
 
     def text(self, tag: str, text: str) -> None:
         # TensorBoard renders Markdown, in which indented lines are shown as they are.
@@ -78,3 +78,13 @@ class Board:
             with contextlib.suppress(OSError, ValueError):  # another program's file of that name
                 runs[path.parent.name] = History.load(path)
         return {name: run for name, run in runs.items() if "f0" in run and "f1" in run}
+
+
+def _grid(images: Tensor) -> Tensor:
+    """As torchvision's make_grid, whose import would load torch's compiler."""
+    (low, high), columns = plots.grey_limits(images), min(len(images), _IN_A_ROW)
+    gap = _GAP * (len(images) > 1)
+    tiles = ((images - low) / (high - low)).clamp(0, 1)
+    tiles = pad(tiles, (gap, 0, gap, 0, 0, -len(images) % columns))
+    grid = torch.cat([torch.cat(row.unbind(), 1) for row in tiles.split(columns)])
+    return pad(grid, (0, gap, 0, gap)).expand(3, -1, -1)

@@ -1,5 +1,6 @@
 """What the optimizers share: checked options and a versioned state."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -33,7 +34,8 @@ class Optimizer(torch.optim.Optimizer):
                 f"{' and '.join(sorted(misplaced))} cannot be set for one parameter group. "
                 "Give that group an optimizer of its own."
             )
-        super().add_param_group(_checked(param_group))
+        # torch wraps this method in a guard against its compiler, and loads the compiler for that.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, _checked(param_group))
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "format_version": FORMAT_VERSION, "method": self._method}

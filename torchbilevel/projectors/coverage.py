@@ -50,15 +50,20 @@ def is_offset_scan(geometry: Geometry) -> bool:
 
 
 def ray_weights(geometry: Geometry) -> Tensor:
-    """The angle that each ray stands for, such that every measured line counts once."""
+    """The angle that each ray stands for, such that every measured line counts once.
+
+    It is ``(views, bins)``, or ``(views, 1)`` where a view's bins all stand for the same.
+    """
     angles, offset = geometry.angles, is_offset_scan(geometry)
     shape = geometry.views, geometry.bins
     if isinstance(geometry, ParallelBeam) and not offset:
-        return view_shares(angles, math.pi)[0][:, None].expand(shape)
+        return view_shares(angles, math.pi)[0][:, None]
 
     # A line may be seen from both ends. Each sighting gets its part of a smooth confidence that
     # falls to zero where the scan, or the detector, ends (Noo et al., Phys. Med. Biol. 47, 2002).
     shares, arc = view_shares(angles, 2 * math.pi)
+    if arc is None and not offset:
+        return shares[:, None] / 2
     tilts, _ = rays.tilts_and_distances(geometry)
     bins = torch.arange(geometry.bins, dtype=torch.float64, device="cpu")
 

@@ -7,13 +7,18 @@ from typing import Literal
 import scipy.fft
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbilevel import _checks
-from torchbilevel.geometry import Geometry, ParallelBeam
+from torchbilevel.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, rays
 from torchbilevel.projectors.base import Projector
 from torchbilevel.projectors.gridding import Window, gridding, numbers
 from torchbilevel.projectors.linear import Plan
+from torchbilevel.projectors.rebinning import REACH, Rebinning
 
+USUAL_TOLERANCE = "0.001"
+
+_DENSE_FAN = 1 / 2  # views for a bin: rebinning costs the same however few they are
 _ONE_BY_ONE = 2**16  # pixels
 _LARGE = 2**26  # pixels times views, from which projecting takes most of a reconstruction's time
 _LEAST_SIDE = 512  # with fewer pixels, edges are too large a share of them to be band-limited
@@ -25,9 +30,19 @@ def is_large(geometry: Geometry, slices: int = 1) -> bool:
 
 def cheapest_operator(geometry: Geometry) -> Literal["ray", "fourier"]:
     """The cheaper of the two models, where both are accurate enough."""
-    matched = 0.5 < geometry.pixel_size / geometry.bin_size < 2
+    matched = 0.5 < geometry.pixel_size / geometry.bin_size_at_axis < 2
     fine = min(geometry.image_shape[-2:]) >= _LEAST_SIDE and is_large(geometry)
-    return "fourier" if isinstance(geometry, ParallelBeam) and matched and fine else "ray"
+    dense_fan = isinstance(geometry, FanBeam) and geometry.views >= _DENSE_FAN * geometry.bins
+    possible = isinstance(geometry, ParallelBeam) or dense_fan
+    return "fourier" if possible and matched and fine else "ray"
+
+
+def require_flat(geometry: Geometry) -> None:
+    if isinstance(geometry, ConeBeam):
+        raise TypeError(
+            "The Fourier-slice theorem holds for rays in one plane only, so it cannot serve a "
+            'ConeBeam. Use the operator "ray".'
+        )
 
 
 def require_parallel(geometry: Geometry) -> None:
@@ -66,9 +81,14 @@ class FourierProjector(Projector):
 
 
 class FourierPlan(Plan, kind="fourier"):
-    """An FFT of the image, its samples along each view's line, and an inverse FFT of those."""
+    """An FFT of the image, its samples along each view's line, and an inverse FFT of those.
 
-    def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
+    With ``linear``, views are blurred as linear interpolation between their bins would blur them.
+    """
+
+    def __init__(
+        self, geometry: Geometry, option: str, like: Tensor, *, linear: bool = False
+    ) -> None:
         window, (rows, columns) = Window(float(option)), geometry.image_shape
         self.shape, self.grid = (rows, columns), (window.grid(rows), window.grid(columns))
         down, across = (window.correction(size).to(like.dtype) for size in self.shape)
@@ -96,6 +116,9 @@ class FourierPlan(Plan, kind="fourier"):
         turns = ((steps @ offsets + centers / self.period)[:, None] * counts).frac().to(like.dtype)
         pixel = _sinc(steps.to(like.dtype).T[..., None] * counts.to(like.dtype)).prod(0)
         pixel *= geometry.pixel_size / spacing
+        if linear:  # that is the square of a sinc, of which the pixels already give a part
+            cycles, share = counts / self.period * self.stride, geometry.pixel_size / geometry.bin_size
+            pixel *= (_sinc(cycles) ** 2 / _sinc(cycles * min(share, 1))).where(cycles < 1, 0).to(pixel)
         pixel[:, -1] = 0  # Nyquist's frequency is left out
         turns *= -2 * math.pi
         factors = torch.complex(pixel * turns.cos(), pixel * turns.sin())
@@ -133,6 +156,35 @@ class FourierPlan(Plan, kind="fourier"):
         for pixels, grid in self.quarters:
             torch.mul(padded[grid], self.correction[pixels], out=images[pixels])
         return images
+
+
+class RebinnedProjector(Projector):
+    """The same model for a fan beam, whose rays are interpolated from parallel ones."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__(geometry)
+        require_flat(geometry)
+
+    @property
+    def _method(self) -> str:
+        return f"rebinned:{USUAL_TOLERANCE}"
+
+
+class _RebinnedPlan(Plan, kind="rebinned"):
+    def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
+        self.spare = (math.ceil(geometry.shifts.abs().max()) + 2 * REACH) * bool(geometry.shifts.any())
+        radius = float(rays.tilts_and_distances(geometry)[1].abs().max())
+        radius += (self.spare + REACH) * geometry.bin_size_at_axis
+        self.rebinning = Rebinning(geometry, self.spare, radius, like)
+        self.fourier = FourierPlan(self.rebinning.parallel, option, like)
+
+    def to_sinograms(self, images: Tensor) -> Tensor:
+        wide = self.rebinning.to_fan(self.fourier.to_sinograms(images))
+        return wide[..., self.spare : wide.shape[-1] - self.spare]
+
+    def to_images(self, sinograms: Tensor) -> Tensor:
+        wide = pad(sinograms, (self.spare, self.spare)) if self.spare else sinograms
+        return self.fourier.to_images(self.rebinning.to_parallel(wide))
 
 
 def _halves(size: int, grid: int) -> list[tuple[slice, slice]]:

@@ -38,7 +38,13 @@ class Plan(ABC):
 _plans = WeakIdKeyDictionary()
 
 
-@torch.library.custom_op("torchbilevel::linear_map", mutates_args=())
+# torch.library.custom_op would load torch's compiler, which takes longer than a small job.
+_NAME = "torchbilevel::linear_map"
+torch.library.define(
+    _NAME, "(Tensor x, Tensor code, str method, bool to_images, SymInt[] shape) -> Tensor"
+)
+
+
 def _run(x: Tensor, code: Tensor, method: str, to_images: bool, shape: list[int]) -> Tensor:
     if len(x) == 0:
         return x.new_empty(0, *shape)
@@ -52,7 +58,10 @@ def _run(x: Tensor, code: Tensor, method: str, to_images: bool, shape: list[int]
         return (plans[key].to_images(x) if to_images else plans[key].to_sinograms(x)).contiguous()
 
 
-@_run.register_fake
+torch.library.impl(_NAME, "default", _run)
+
+
+@torch.library.register_fake(_NAME)
 def _(x: Tensor, code: Tensor, method: str, to_images: bool, shape: list[int]) -> Tensor:
     return x.new_empty(x.shape[0], *shape)
 
@@ -60,7 +69,7 @@ def _(x: Tensor, code: Tensor, method: str, to_images: bool, shape: list[int]) -
 class _LinearMap(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, code: Tensor, method: str, to_images: bool, shape: Any) -> Tensor:
-        return _run(x, code, method, to_images, list(shape))
+        return torch.ops.torchbilevel.linear_map(x, code, method, to_images, list(shape))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -85,8 +94,9 @@ class _LinearMap(torch.autograd.Function):
         return _LinearMap.apply(x.flatten(0, 1), *rest).unflatten(0, x.shape[:2]), 0
 
 
-@torch.compiler.allow_in_graph
-def _apply(x: Tensor, code: Tensor, method: str, to_images: bool, shape: tuple[int, ...]) -> Tensor:
+def differentiable(
+    x: Tensor, code: Tensor, method: str, to_images: bool, shape: tuple[int, ...]
+) -> Tensor:
     return _LinearMap.apply(x, code, method, to_images, shape)
 
 
@@ -95,5 +105,9 @@ def apply(x: Tensor, geometry: Geometry, method: str, *, to_images: bool) -> Ten
     shapes = geometry.image_shape, geometry.sinogram_shape
     shape, input_shape = shapes if to_images else shapes[::-1]
     batch = x.shape[: x.ndim - len(input_shape)]
-    result = _apply(x.reshape(-1, *input_shape), beams.encoded(geometry), method, to_images, shape)
+    if torch.compiler.is_compiling():
+        import torchbilevel.projectors.compiled  # noqa: F401
+
+    flat = x.reshape(-1, *input_shape)
+    result = differentiable(flat, beams.encoded(geometry), method, to_images, shape)
     return result.reshape(*batch, *shape)

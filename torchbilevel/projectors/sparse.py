@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbilevel.core.cpu import added
 from torchbilevel.geometry import ConeBeam, Geometry, cones, rays
 
 _BLOCK_ENTRIES = 2**20
@@ -179,9 +180,9 @@ class Beam:
         blocks = ray_blocks(self.geometry, self.matrices, len(sinograms))
         return multiply_transposed(blocks, sinograms, self.geometry.image_shape)
 
-    def interpolate(self, sinograms: Tensor) -> Tensor:
+    def interpolate(self, sinograms: Tensor, onto: Tensor | None = None) -> Tensor:
         blocks = interpolation_blocks(self.geometry, self.matrices, len(sinograms))
-        return multiply(blocks, sinograms, self.geometry.image_shape)
+        return added(multiply(blocks, sinograms, self.geometry.image_shape), onto)
 
     def interpolate_transposed(self, images: Tensor) -> Tensor:
         blocks = interpolation_blocks(self.geometry, self.matrices, len(images))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbilevel import _checks
 from torchbilevel.calibration import findings
 from torchbilevel.calibration.procedure import Circumstances
-from torchbilevel.geometry import ConeBeam, Geometry, ParallelBeam, checked_geometry
+from torchbilevel.geometry import ConeBeam, Geometry, checked_geometry
 from torchbilevel.objectives.constraints import Constraint, NonNegative, checked_constraint
 from torchbilevel.objectives.priors import Prior, checked_prior
 from torchbilevel.objectives.total_variation import TotalVariation
@@ -131,7 +131,7 @@ def reconstruct(
     if known.center_is_given:
         known.overruled["orientation"] = "the geometry's center"
     request = Request(chosen, checked_constraint(constraint), known)
-    if operator is None and not isinstance(geometry, ParallelBeam):
+    if operator is None and isinstance(geometry, ConeBeam):
         given = updated(given, operator="ray")
     explicit = table | {"prior": prior, "start": start, "callback": callback}
     given = applicable(given, explicit, integrals, request)

@@ -4,10 +4,10 @@ import functools
 
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import Geometry, ParallelBeam
 from torchbilevel.objectives import data as terms
 from torchbilevel.projectors.base import Projector
-from torchbilevel.projectors.fourier import FourierProjector
+from torchbilevel.projectors.fourier import FourierProjector, RebinnedProjector
 from torchbilevel.projectors.ray import RayProjector
 from torchbilevel.solving.preconditioner import Preconditioner, cutoff
 from torchbilevel.solving.problem import Problem
@@ -17,7 +17,9 @@ _NARROWING = 0.85  # of Huber's threshold, in each iteration until it is Δ
 
 
 def projector(geometry: Geometry, settings: Settings) -> Projector:
-    return (FourierProjector if settings.operator == "fourier" else RayProjector)(geometry)
+    if settings.operator != "fourier":
+        return RayProjector(geometry)
+    return (FourierProjector if isinstance(geometry, ParallelBeam) else RebinnedProjector)(geometry)
 
 
 def fittable(problem: Problem, settings: Settings) -> Problem:
@@ -63,14 +65,12 @@ class DataFit:
         """``step`` is the stepsize as a share of the longest."""
         prediction = self.prediction(x)
         if self.damped:
-            residual, waves = (
-                self.data.residual(prediction),
-                cutoff(self.problem.geometry, self.settings),
-            )
+            residual = self.data.residual(prediction)
+            cosines = cutoff(self.problem.geometry, self.settings)
             if self.settings.scheme == "fast":
-                slope = self._preconditioner(waves * step)(residual)
+                slope = self._preconditioner(cosines * step)(residual)
             else:
-                slope = self._preconditioner(waves)(residual, step)
+                slope = self._preconditioner(cosines)(residual, step)
         else:
             slope = terms.weighted(self.data, self._robust_slope(prediction, iteration))
         return self.value(prediction.detach()), self.data.projector.adjoint(slope)

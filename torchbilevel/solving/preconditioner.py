@@ -1,7 +1,7 @@
 """The preconditioner: a norm of the residual in which broad cosines across a view count for less.
 
-Projection amplifies a cosine in proportion to its wavelength, so the broadest alone make ‖R‖ large. With
-those below a cutoff damped to the strength of the cutoff's own, the stepsize grows by as much.
+Projection amplifies a cosine in proportion to its wavelength, so the broadest alone make ‖R‖ large.
+With those below a cutoff damped to the strength of the cutoff's own, the stepsize grows by as much.
 """
 
 import math
@@ -16,7 +16,7 @@ from torchbilevel.solving.settings import Settings
 VIEWS_FOR_A_COSINE = 3
 """Beyond a third of the views, a cosine across the detector is seen by one view alone."""
 
-# Preconditioner shifts the solution a little, and few views need little of it.
+# Damping shifts the solution a little, and few views need little of it.
 _FEWEST_COSINES, _MOST_COSINES, _ROOT_VIEWS_FOR_A_COSINE = 3, 6, 2.5
 _BINS_FOR_A_COSINE = 24  # in the fast scheme; damping finer cosines costs contrast
 _BLOCKS, _BLOCKS_FOR_A_COSINE = 32, 3  # the fewest across the detector, and for the finest cosine

@@ -23,7 +23,7 @@ def filtered(problem: Problem, settings: Settings, filter: str = "ramp") -> Tens
 
 
 def first_image(problem: Problem, settings: Settings) -> Tensor:
-    """Zero, or for the fast scheme FBP, which corrects a coarse image where it would mislead alone."""
+    """Zero, or FBP for the fast scheme. Where FBP alone would mislead, it corrects a coarse one."""
     if settings.scheme != "fast":
         return problem.blank()
     problem = problem.cleaned()

@@ -19,7 +19,7 @@ from torchbilevel.solving.settings import Settings
 _LONGEST_STEP = {"plain": 0.025, "fast": 0.1}
 
 _POWER_SIDE, _POWER_ROWS = 192, 8  # of the small problem that the stepsize is found on
-# Iterations, and the factor that covers what they fall short by. Where many waves are damped, the
+# Iterations, and the factor that covers what they fall short by. Where many cosines are damped, the
 # top of the spectrum is flat, and a few iterations come as near to it as many.
 _POWER = {"plain": (12, 1.05), "fast": (6, 1.2)}
 _CROWDING = 1.2  # covers the rows of a cone that are more crowded than those that are tried
@@ -45,7 +45,7 @@ def lipschitz(problem: Problem, settings: Settings) -> float:
 
 @functools.lru_cache(maxsize=16)
 def _unweighted(geometry: Geometry, method: Settings, device: torch.device) -> float:
-    # Unless many waves are damped it belongs to broad ones, and a coarse grid shows it.
+    # Unless many cosines are damped it belongs to broad ones, and a coarse grid shows it.
     factor = (
         1 if method.scheme == "fast" else binning.factor_for(cones.in_plane(geometry), _POWER_SIDE)
     )

@@ -45,7 +45,7 @@ class Judge:
 
     Projection dims fine detail, so the error is ramp-weighted, which makes it more like the error
     of the image. The weight stops rising where neighbouring views no longer overlap. Where they all
-    do, they also share what square pixels miss at edges, so the finest waves count less.
+    do, they also share what square pixels miss at edges, so the finest cosines count less.
 
     A true image's pixels are means, so its projection is more blurred than the data may be.
     Only an image that overshoots at its edges would make up for that, and too low a weight would be

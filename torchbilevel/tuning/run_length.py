@@ -13,7 +13,7 @@ _FOR_SUBSETS = 2  # times as many: IIBA has no momentum
 _LARGE, _HASTE = 1024, 2 / 3  # from this side on, few views get by with this share of them
 _NEARLY_EXACT = 1 / 8  # of the weight that the noise suggests: below it the prior's steps crawl
 _FOR_A_WEDGE = 3  # times as many: in a missing wedge, only the prior moves the image
-_FAST_PACE = 3.0  # iterations for the root of each bin in the shortest damped wave
+_FAST_PACE = 3.0  # iterations for the root of each bin in the shortest damped cosine
 
 
 def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int:
@@ -23,9 +23,9 @@ def enough_iterations(problem: Problem, settings: Settings, guess: float) -> int
     if settings.data_term != "least-squares":
         lipschitz = stepsizes.lipschitz(problem, updated(settings, data_term="least-squares"))
     count = USUAL_COUNT / math.sqrt(lr * lipschitz)
-    if settings.scheme == "fast":  # where only the finest waves are left to settle
-        waves = preconditioner.cutoff(geometry, settings) * lr * lipschitz
-        count = min(_FAST_PACE * math.sqrt(geometry.bins / waves), USUAL_COUNT * _HASTE)
+    if settings.scheme == "fast":  # where only the finest cosines are left to settle
+        cosines = preconditioner.cutoff(geometry, settings) * lr * lipschitz
+        count = min(_FAST_PACE * math.sqrt(geometry.bins / cosines), USUAL_COUNT * _HASTE)
     elif min(geometry.image_shape[-2:]) >= _LARGE and geometry.views <= _LARGE / 4:
         count *= _HASTE  # few views are well conditioned, and each large iteration is dear
     if 0 < (share := (settings.weight or 0) * settings.smoothness / guess) < _NEARLY_EXACT:

@@ -121,8 +121,8 @@ class Stripes(SliceFault):
         fixed = guess.abs() + self._allowance / 2
         count = max(1, min(_COSINES, geometry.views // _VIEWS_IN_PART)) if self.drift else 1
         times = (torch.arange(geometry.views, device="cpu") + 0.5) * (math.pi / geometry.views)
-        waves = (torch.arange(count, device="cpu")[:, None] * times).cos().to(guess)
-        waves[1:] *= math.sqrt(2)
+        cosines = (torch.arange(count, device="cpu")[:, None] * times).cos().to(guess)
+        cosines[1:] *= math.sqrt(2)
         threshold = _THRESHOLD * self.noise / math.sqrt(geometry.views)
         shares: Tensor | float = 1.0
         if weights is not None:
@@ -130,13 +130,13 @@ class Stripes(SliceFault):
 
         def offsets(residual: Tensor) -> Tensor:
             left = residual if weights is None else (residual + guess) * weights
-            means = torch.stack([waves @ one for one in left]) / (geometry.views * shares)
+            means = torch.stack([cosines @ one for one in left]) / (geometry.views * shares)
             steady = means[:, :1] if weights is None else means[:, :1] - guess
             steady = softshrink(steady, threshold)
             limit = fixed.lerp(self._limit(steady, geometry, guess), free)
             steady = steady.clamp(-limit, limit)
             changes = _detail(softshrink(_detail(means[:, 1:]), threshold).clamp(-drift, drift))
-            return torch.stack([waves.T @ one for one in torch.cat([steady, changes], 1)])
+            return torch.stack([cosines.T @ one for one in torch.cat([steady, changes], 1)])
 
         return offsets
 

@@ -141,8 +141,8 @@ class Beam:
     def backproject(self, sinograms: Tensor) -> Tensor:
         return self._to_images("backproject{}", sinograms, self.geometry.pixel_size, rays=self.rays)
 
-    def interpolate(self, sinograms: Tensor) -> Tensor:
-        return self._to_images("interpolate{}", sinograms, 1.0)
+    def interpolate(self, sinograms: Tensor, onto: Tensor | None = None) -> Tensor:
+        return cpu.added(self._to_images("interpolate{}", sinograms, 1.0), onto)
 
     def interpolate_transposed(self, images: Tensor) -> Tensor:
         """For a cone beam only."""

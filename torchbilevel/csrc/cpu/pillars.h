@@ -51,7 +51,7 @@ struct Span {
 constexpr int kPillarTile = 32;
 
 // A tile of pixels, each with its pillar of voxels. A pillar has spare room at both ends.
-template <class T>
+template <class T, int Side = kPillarTile>
 class Pillars {
  public:
   const Span slices;
@@ -62,17 +62,17 @@ class Pillars {
       : slices(slices),
         shape_(shape),
         stride_(row_stride<T>(slices.size() + 2 * W)),
-        voxels_(kPillarTile * kPillarTile * stride_ + W) {}
+        voxels_(Side * Side * stride_ + W) {}
 
   static int64_t tiles(const TbImages& shape) {
-    return ceil_div(shape.columns, kPillarTile) * ceil_div(shape.rows, kPillarTile);
+    return ceil_div(shape.columns, Side) * ceil_div(shape.rows, Side);
   }
 
-  T* at(int x, int y) const { return voxels_.data() + (y * kPillarTile + x) * stride_ + W; }
+  T* at(int x, int y) const { return voxels_.data() + (y * Side + x) * stride_ + W; }
 
   void clear(int64_t tile) {
     move_to(tile);
-    std::fill_n(voxels_.data(), kPillarTile * kPillarTile * stride_, T{});
+    std::fill_n(voxels_.data(), Side * Side * stride_, T{});
   }
 
   void read(int64_t tile, const T* volume) {
@@ -93,10 +93,10 @@ class Pillars {
   int64_t offset(int y) const { return slices.first * pixels() + (y0 + y) * shape_.columns + x0; }
 
   void move_to(int64_t tile) {
-    const int64_t across = ceil_div(shape_.columns, kPillarTile);
-    x0 = tile % across * kPillarTile, y0 = tile / across * kPillarTile;
-    columns = int(lesser<int64_t>(kPillarTile, shape_.columns - x0));
-    rows = int(lesser<int64_t>(kPillarTile, shape_.rows - y0));
+    const int64_t across = ceil_div(shape_.columns, Side);
+    x0 = tile % across * Side, y0 = tile / across * Side;
+    columns = int(lesser<int64_t>(Side, shape_.columns - x0));
+    rows = int(lesser<int64_t>(Side, shape_.rows - y0));
   }
 
   const TbImages shape_;

@@ -9,6 +9,10 @@
 //   gather(p, i)         p[i] in each lane
 //   lookup(p, i)         the same for 0 <= i < kWindow, and faster; it may read all of that window
 //   permute(p, i)        the same for 0 <= i < kLanes, and faster still
+//   shuffle(v, i)        v[i] in each lane
+//   nearest(v)           the nearest whole number
+//   truncated(v)         floor_index for v >= 0, and faster
+//   magnitude(v)         |v|
 //   every_other<k>(p)    p[k], p[k + 2], ...
 //   inverse_root(v)      1 / sqrt(v), to rounding, for normal positive v
 #pragma once
@@ -111,8 +115,8 @@ inline F32 lookup(const float* p, I32 i) {
 inline F64 lookup(const double* p, I64 i) {
   return _mm512_permutex2var_pd(load(p), __m512i(i), load(p + 8));
 }
-inline F32 permute(const float* p, I32 i) { return _mm512_permutexvar_ps(__m512i(i), load(p)); }
-inline F64 permute(const double* p, I64 i) { return _mm512_permutexvar_pd(__m512i(i), load(p)); }
+inline F32 shuffle(F32 v, I32 i) { return _mm512_permutexvar_ps(__m512i(i), v); }
+inline F64 shuffle(F64 v, I64 i) { return _mm512_permutexvar_pd(__m512i(i), v); }
 inline F32 inverse_root(F32 v) { return refine_root(v, _mm512_rsqrt14_ps(v)); }
 inline F64 inverse_root(F64 v) { return 1.0 / _mm512_sqrt_pd(v); }
 
@@ -128,13 +132,16 @@ inline F32 fraction(F32 v) { return v - _mm256_floor_ps(v); }
 inline F64 fraction(F64 v) { return v - _mm256_floor_pd(v); }
 inline F32 gather(const float* p, I32 i) { return _mm256_i32gather_ps(p, __m256i(i), 4); }
 inline F64 gather(const double* p, I64 i) { return _mm256_i64gather_pd(p, __m256i(i), 8); }
-inline F32 permute(const float* p, I32 i) { return _mm256_permutevar8x32_ps(load(p), __m256i(i)); }
-inline F64 permute(const double* p, I64 i) {  // as pairs of floats
+inline F32 shuffle(F32 v, I32 i) {
+  asm("" : "+x"(v));  // on Zen, a permute straight from memory takes half as long again
+  return _mm256_permutevar8x32_ps(v, __m256i(i));
+}
+inline F64 shuffle(F64 v, I64 i) {  // as pairs of floats
   const I64 low = i + i;
-  return F64(_mm256_permutevar8x32_ps(F32(load(p)), __m256i(low | (low + 1) << 32)));
+  return F64(shuffle(F32(v), I32(low | (low + 1) << 32)));
 }
 inline F32 lookup(const float* p, I32 i) {
-  return _mm256_blendv_ps(permute(p, i), permute(p + 8, i),
+  return _mm256_blendv_ps(shuffle(load(p), i), shuffle(load(p + 8), i),
                           __m256(_mm256_slli_epi32(__m256i(i), 28)));
 }
 inline F64 lookup(const double* p, I64 i) { return gather(p, i); }
@@ -155,10 +162,8 @@ inline uint8x16_t byte_indices(I32 i) { return uint8x16_t(i * 0x04040404 + 0x030
 inline F32 lookup(const float* p, I32 i) {
   return F32(vqtbl4q_u8(vld1q_u8_x4(reinterpret_cast<const uint8_t*>(p)), byte_indices(i)));
 }
-inline F32 permute(const float* p, I32 i) {
-  return F32(vqtbl1q_u8(uint8x16_t(load(p)), byte_indices(i)));
-}
-inline F64 permute(const double* p, I64 i) { return gather(p, i); }
+inline F32 shuffle(F32 v, I32 i) { return F32(vqtbl1q_u8(uint8x16_t(v), byte_indices(i))); }
+inline F64 shuffle(F64 v, I64 i) { return F64{v[i[0]], v[i[1]]}; }
 inline F64 lookup(const double* p, I64 i) { return gather(p, i); }
 inline F32 inverse_root(F32 v) { return 1.0f / F32(vsqrtq_f32(v)); }
 inline F64 inverse_root(F64 v) { return 1.0 / F64(vsqrtq_f64(v)); }
@@ -187,8 +192,8 @@ T lookup(const T* p, Int<T> i) {
   return p[i];
 }
 template <class T>
-T permute(const T* p, Int<T> i) {
-  return p[i];
+T shuffle(T v, Int<T>) {
+  return v;
 }
 template <class T>
 T inverse_root(T v) {
@@ -200,7 +205,27 @@ T inverse_root(T v) {
 #if defined(TB_AVX2)
 inline F32 floored(F32 v) { return _mm256_floor_ps(v); }
 inline F32 positive(F32 v) { return _mm256_max_ps(v, F32{}); }
+inline F32 nearest(F32 v) { return _mm256_round_ps(v, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC); }
+inline I32 truncated(F32 v) { return I32(_mm256_cvttps_epi32(v)); }
+inline F32 magnitude(F32 v) { return F32(I32(v) & 0x7fffffff); }
 #endif
+template <class T>
+Vec<T> permute(const T* p, Index<T> i) {
+  return shuffle(load(p), i);
+}
+template <class V>
+V nearest(V v) {  // adding this number leaves no bits for a fraction
+  constexpr auto kLarge = decltype(lane(v, 0))(sizeof(lane(v, 0)) == 4 ? 0x1.8p23 : 0x1.8p52);
+  return (v + kLarge) - kLarge;
+}
+template <class V>
+auto truncated(V v) {
+  return floor_index(v);
+}
+template <class V>
+V magnitude(V v) {
+  return v > V{} ? v : -v;
+}
 template <class V>
 V floored(V v) {
   return v - fraction(v);

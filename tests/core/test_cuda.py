@@ -190,7 +190,7 @@ def test_the_kernels_are_clean_under_sanitizers_which_notice_a_missing_bounds_te
     result = subprocess.run(
         [sys.executable, "-c", SANITIZED, good, broken],
         env=os.environ | changes,
-        cwd=ROOT / "tests",
+        cwd=ROOT / "tests/support",
         capture_output=True,
         text=True,
     )

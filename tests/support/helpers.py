@@ -14,7 +14,7 @@ import torchbilevel as tb
 from torchbilevel.cli import main
 from torchbilevel.simulation import Phantom, add_noise
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CSRC, NATIVE = ROOT / "torchbilevel/csrc", ROOT / "tests/native"
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
 TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]

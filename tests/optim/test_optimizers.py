@@ -8,44 +8,14 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from helpers import spread
 from oracles import relative_error
+from tiny_problem import GEOMETRY, LR, NAMES, OPTIONS, START, A, B, build, image, iterate, term
 
 import torchbilevel as tb
-
-GEOMETRY = tb.ParallelBeam(spread(7) + 0.1, 8, image_shape=(6, 6))
-A = oracles.dense_matrix(GEOMETRY)
-RANDOM = np.random.default_rng(0)
-B = A @ RANDOM.uniform(-0.3, 1, 36) + RANDOM.normal(0, 0.1, 56)
-START = RANDOM.uniform(0, 1, 36)
-LR = 1 / np.linalg.norm(A, 2) ** 2
-OPTIONS = {"prior": tb.TotalVariation(steps=3), "constraint": tb.NonNegative()}
-
-
-def term(kind=tb.LeastSquares, scale=1):
-    return kind(tb.RayProjector(GEOMETRY), scale * torch.tensor(B).view(7, 8))
-
-
-def image():
-    return torch.tensor(START).view(6, 6).clone().requires_grad_()
 
 
 def prior_step(x, mu):
     return oracles.total_variation_steps(x.reshape(6, 6), mu, 3).ravel()
-
-
-def iterate(optimizer, x, terms, scheduler=None):
-    for data in terms:
-
-        def closure(data=data):
-            optimizer.zero_grad()
-            loss = data(x).sum()
-            loss.backward()
-            return loss
-
-        optimizer.step(closure)
-    if scheduler is not None:
-        scheduler.step()
 
 
 @pytest.mark.parametrize("zeta", [1e6, 0.08, 0.0])
@@ -121,24 +91,6 @@ def test_subsets_are_shuffled_from_the_seed_with_each_view_once_a_pass():
     assert len(set(map(tuple, passes(1)))) > 1
     with pytest.raises(ValueError, match="at most 7"):
         tb.optim.Subsets(term(), 8)
-
-
-def build(name, x):
-    """An optimizer, its scheduler, and what it steps through in one iteration."""
-    params = x if isinstance(x, list) else [x]
-    if name == "FISTA":
-        optimizer = tb.optim.FISTA(params, LR, 0.1, prior=tb.WaveletL1())
-    elif name == "FIBA":
-        optimizer = tb.optim.FIBA(params, LR, 0.02, zeta=0.08, **OPTIONS)
-    elif name == "IIBA":
-        optimizer = tb.optim.IIBA(params, LR, 0.02, subsets=3, **OPTIONS)
-    else:
-        optimizer = tb.optim.ThreeStep(params, LR, 0.02, operator=tb.optim.HeavyBall(-1), **OPTIONS)
-    scheduler = tb.optim.PowerDecay(optimizer, lr_power=0.5, mu_power=0.6)
-    return optimizer, scheduler, tb.optim.Subsets(term(), 3 if name == "IIBA" else 1)
-
-
-NAMES = ["FIBA", "IIBA", "FISTA", "ThreeStep"]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

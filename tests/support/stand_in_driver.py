@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 from torchbilevel.core.gpu import compiler, driver, launches
 
-SHIM = Path(__file__).parent / "native/shim.h"
+SHIM = Path(__file__).parents[1] / "native/shim.h"
 STREAM = 2**40 + 8
 SHUFFLED = 2
 _MESSAGES = {1: b"invalid argument", 201: b"invalid device context", 719: b"launch failure"}

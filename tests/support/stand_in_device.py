@@ -39,7 +39,7 @@ class StandIn(TorchFunctionMode):
         name, options = getattr(function, "__name__", ""), dict(options or {})
         if name.startswith("linear_map"):
             with self:
-                return linear._run._init_fn(*arguments)
+                return linear._run(*arguments)
         if name in ("__get__", "__set__", "pin_memory", "device"):
             result = arguments[0] if name == "pin_memory" else function(*arguments, **options)
             return self._placed(result) if isinstance(arguments[0], Remote) else result

@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers import spread
 from oracles import relative_error
-from test_optimizers import iterate
+from tiny_problem import iterate
 
 import torchbilevel as tb
 

@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 from helpers import head, spread
-from test_optimizers import iterate
+from tiny_problem import iterate
 from torch import nn
 from torch.testing import assert_close
 from torchvision.transforms import v2

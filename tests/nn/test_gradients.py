@@ -11,7 +11,7 @@ import pytest
 import torch
 from helpers import head, spread
 from oracles import relative_error
-from test_optimizers import iterate
+from tiny_problem import iterate
 from torch.nn.functional import mse_loss, softshrink
 from torch.optim import lr_scheduler
 from torch.testing import assert_close
