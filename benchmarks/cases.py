@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import skimage.data
+import tifffile
 import torch
+from torch.nn.functional import avg_pool3d, interpolate
 
 import torchbilevel as tb
 from torchbilevel.simulation import Phantom, add_noise
@@ -22,6 +24,7 @@ class Case:
     truth: torch.Tensor | None = None
     unseen: tuple | None = None
     margin: int = 0  # the sample reaches this far past the image, as the TV sweep is told
+    region: torch.Tensor | None = None  # in which the truth is known, if not everywhere
 
     @property
     def wide_geometry(self):
@@ -39,6 +42,7 @@ class Case:
             projection = tb.RayProjector(geometry.replace(image_shape=image.shape))(image)
             return float((projection - sinogram).norm() / sinogram.norm())
         seen = disc(len(image)) if self.margin else 1
+        seen = seen if self.region is None else self.region
         return float(((image - self.truth) * seen).norm() / (self.truth * seen).norm())
 
 
@@ -56,11 +60,41 @@ def ellipses(phantom, angles, noise, size=256, geometry=None):
     return Case(add_noise(phantom.sinogram(geometry), noise), geometry, phantom.image(geometry))
 
 
+def picture(name):
+    """The middle square of one of scikit-image's, or of a real CT image, with values up to 1."""
+    if name.endswith(".tif"):
+        values = tifffile.imread(Path(os.environ["TORCHBILEVEL_SCANS"], "real-images", name))
+        values = torch.from_numpy(values.astype("float32"))
+        values = (values - values.min()) / (values.max() - values.min())
+    else:
+        values = torch.from_numpy(getattr(skimage.data, name)()).float() / 255
+    values = values[..., :3].mean(-1) if values.shape[-1] <= 4 else values
+    side = min(values.shape[-2:])
+    top, left = ((size - side) // 2 for size in values.shape[-2:])
+    return values[..., top : top + side, left : left + side]
+
+
+def scanned_volume(name, geometry, noise):
+    """A real CT volume in a cylinder, scanned at twice the resolution of the slices."""
+    size = geometry.image_shape[-1]
+    fine = interpolate(picture(name)[None, None], 2 * size, mode="trilinear")[0, 0]
+    fine = fine * disc(2 * size, 0.95)
+    if isinstance(geometry, tb.ConeBeam):
+        sinogram = tb.RayProjector(geometry.replace(image_shape=fine.shape, pixel_size=0.5))(fine)
+    else:
+        detailed = geometry.replace(image_shape=fine.shape[1:], pixel_size=0.5)
+        sinogram = tb.RayProjector(detailed)(fine).unflatten(0, (-1, 2)).mean(1)
+    return Case(add_noise(sinogram, noise, ndim=3), geometry, avg_pool3d(fine[None], 2)[0])
+
+
 def photograph(name, views, noise, size=256):
     """A texture in a disc, scanned at twice the resolution of the image."""
-    fine = torch.from_numpy(getattr(skimage.data, name)()).float() / 255
+    fine = picture(name)
     if 2 * size != len(fine):
-        fine = torch.nn.functional.interpolate(fine[None, None], 2 * size, mode="bicubic")[0, 0]
+        fine = interpolate(
+            fine[None, None], 2 * size, mode="bicubic", antialias=2 * size < len(fine)
+        )
+        fine = fine[0, 0]
     fine = fine.clamp(min=0) * disc(2 * size, 0.95)
     geometry = tb.ParallelBeam(spread(views), size)
     sinogram = tb.RayProjector(geometry.replace(image_shape=fine.shape, pixel_size=0.5))(fine)

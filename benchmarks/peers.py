@@ -59,7 +59,7 @@ def mbir(sinogram, geometry):
     angles = (start - geometry.angles.numpy()) % (2 * np.pi)
     with tempfile.TemporaryDirectory() as cache:
         image = svmbir.recon(
-            sinogram.numpy()[:, None],
+            sinogram.reshape(-1, *geometry.sinogram_shape).transpose(0, 1).numpy(),
             angles,
             num_rows=rows,
             num_cols=columns,
@@ -67,7 +67,7 @@ def mbir(sinogram, geometry):
             num_threads=torch.get_num_threads(),
             **options,
         )
-    return torch.from_numpy(image[0].copy())
+    return torch.from_numpy(image.copy()).reshape(*sinogram.shape[:-2], rows, columns)
 
 
 class Rtk:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.ndimage
 import scipy.fft
+import scipy.ndimage
 import torch
 from torch import Tensor
 

@@ -14,7 +14,6 @@ from torchbilevel.calibration.in_slices import SliceSearch
 from torchbilevel.calibration.trial import Trial
 from torchbilevel.geometry import ConeBeam, Geometry, cones
 from torchbilevel.objectives.constraints import Constraint
-from torchbilevel.objectives.priors import Prior
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving.integrals import LineIntegrals
 from torchbilevel.solving.problem import Problem
@@ -93,9 +92,9 @@ class Calibrator:
         finds = self._known.finds_center
         return self.frames.centered(self.center) if finds else self.frames.geometry
 
-    def problem(self, prior: Prior) -> Problem:
+    def problem(self) -> Problem:
         """The rows that were looked at, mended. A cone beam's pass for a fan beam's."""
-        return self._slices.problem(self.found).replace(prior=prior)
+        return self._slices.problem(self.found)
 
     def refine(self, settings: Settings, images: Tensor | None) -> bool:
         """Look for what is too fine for a coarse trial, and say whether anything was found.
@@ -107,7 +106,7 @@ class Calibrator:
 
         def at_full_size() -> Trial:
             middle = [len(self.rows) // 2]
-            one = self.problem(TotalVariation()).slices(middle)
+            one = self.problem().slices(middle)
             self._trial = (
                 Trial.run(one, one.geometry.bins)
                 if images is None
@@ -119,7 +118,7 @@ class Calibrator:
 
     def doubts(self) -> Iterator[str | None]:
         """What the user must be told about the centre."""
-        problem, centering = self.problem(TotalVariation()), self._slices.centering
+        problem, centering = self.problem(), self._slices.centering
         yield centering and center.doubts(centering, problem.sinograms)
         is_fixed = self._trial and not self._known.finds_center
         if is_fixed and self._trial and abs(shifts.common_shift(self._trial)) > _SUSPECT_CENTER:

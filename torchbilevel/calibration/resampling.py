@@ -11,6 +11,8 @@ from torch import Tensor
 from torchbilevel.geometry import Geometry
 from torchbilevel.solving.integrals import LineIntegrals, Rows
 
+_AT_ONCE = 2**28  # rays
+
 
 @dataclasses.dataclass(frozen=True)
 class Resampled:
@@ -50,6 +52,10 @@ class Resampled:
         step, count, lifts = self.starts.step, len(self.starts), self._lifts()
         near = [self.neighbours(start) for start in starts]
         rows = sorted({row for neighbours in near for row in neighbours})
+        is_large = len(rows) * self.geometry.views * self.geometry.bins > _AT_ONCE
+        if is_large and len(rows) > len(starts) + max(map(len, near)):  # slices that are far apart
+            each, masked = zip(*(self.read([start]) for start in starts), strict=True)
+            return Rows(torch.cat(each), None if masked[0] is None else torch.cat(masked))
         values, weights = self.integrals.read(rows)
         places, sinograms, masks = {row: i for i, row in enumerate(rows)}, [], []
         for start, neighbours in zip(starts, near, strict=True):

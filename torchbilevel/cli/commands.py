@@ -95,6 +95,28 @@ def experiment(config: Path, output: Path | None, scan: Path | None, overwrite: 
 
 
 @main.command()
+@click.argument("config", type=_PATH)
+@click.option(
+    "-o", "--output", type=_PATH, help="The folder. Default: runs/ and the config's name."
+)
+@click.option("--slices", type=_PATH, help="Your own slices, in place of generated scenes.")
+@click.option("--start", help="A network to go on from: a file, or generated-1.")
+@click.option("--seed", type=int, help="In place of the config's.")
+@plain_errors()
+def train(config: Path, output: Path | None, slices: Path | None, **changes: Any) -> None:
+    """Train the learned prior, as CONFIG describes it.
+
+    After an interruption, the same command goes on.
+    """
+    from torchbilevel.training import config as trainings
+    from torchbilevel.training import run
+
+    loaded = trainings.load(config, slices=slices and str(slices.absolute()), **changes)
+    path = run.run(loaded, output or Path("runs", config.stem), Terminal().say)
+    Terminal().say(f"The weights are {path}. Use them with --network.")
+
+
+@main.command()
 @click.option(
     "--require", type=click.Choice(["cpu", "cuda"]), help="Fail unless the core serves it."
 )

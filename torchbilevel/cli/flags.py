@@ -13,8 +13,10 @@ _GROUPS = {
     "What the file holds": "angles angle_unit flats flats_after darks dataset axes kind",
     "The scanner": "beam bin_size unit source_to_axis source_to_detector row_center",
     "Corrections and faults": "calibrate views air_bins zingers stripes paganin photons",
-    "The reconstruction": "method prior data_term constraint size margin",
-    "What is otherwise chosen from the data": "weight iterations level delta operator scheme slab",
+    "The reconstruction": "method prior network data_term constraint size margin",
+    "What is otherwise chosen from the data": (
+        "learned neighbours weight iterations level delta operator scheme slab outside"
+    ),
     "The machine": "memory device",
 }
 
@@ -41,12 +43,12 @@ def flags_for(*tables: type[Options]) -> Callable[[Any], Any]:
         for name, field in reversed(
             [item for table in tables for item in table.model_fields.items()]
         ):
-            if name == "findings":  # a table, which only a run's own settings hold
+            if name in ("findings", "network_digest"):  # which only a run's own settings hold
                 continue
             flag, text = name.replace("_", "-"), field.description or ""
             if field.default not in (None, ":", False):
                 text += f" Default: {'on' if field.default is True else field.default}."
-            if field.annotation is bool:
+            if plain_type(field.annotation) is bool:
                 option = click.option(f"--{flag}/--no-{flag}", default=None, help=text)
             else:
                 option = click.option(f"--{flag}", type=_type(field.annotation), help=text)

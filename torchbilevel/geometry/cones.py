@@ -27,6 +27,10 @@ def half_thickness(cone: ConeBeam) -> float:
     return min(max(cone.image_shape[1:]) / 2 * cone.pixel_size / cone.source_to_axis, 0.999)
 
 
+def _half_diagonal(cone: ConeBeam) -> float:
+    return math.hypot(*cone.image_shape[1:]) / 2 * cone.pixel_size / cone.source_to_axis
+
+
 def horizons(cone: ConeBeam) -> Tensor:
     """For each view, the row that is level with the source."""
     return cone.row_center + cone.row_shifts
@@ -71,9 +75,13 @@ def first_slice(inner: ConeBeam, outer: ConeBeam) -> int:
     return round(source_height(outer) - source_height(inner))
 
 
-def rows_seeing(cone: ConeBeam, slices: range) -> range:
-    """The rows whose rays pass these slices, within the circle that the volume's sides touch."""
-    reach, source, levels = half_thickness(cone), source_height(cone), horizons(cone)
+def rows_seeing(cone: ConeBeam, slices: range, *, corners: bool = False) -> range:
+    """The rows whose rays pass these slices, within the circle that the volume's sides touch.
+
+    With ``corners``, those that pass them anywhere.
+    """
+    reach = _half_diagonal(cone) if corners else half_thickness(cone)
+    source, levels = source_height(cone), horizons(cone)
     rows = [
         float(level) + (height - source) / (pitch(cone) * depth)
         for level in levels.aminmax()
@@ -84,9 +92,16 @@ def rows_seeing(cone: ConeBeam, slices: range) -> range:
     return range(first, max(min(math.ceil(max(rows)) + 1, cone.detector_rows), first + 1))
 
 
+def slices_passed(cone: ConeBeam) -> tuple[Tensor, Tensor]:
+    """For each row, the first and last slices that its rays pass within the same circle."""
+    below, reach = rows_below_horizon(cone) * pitch(cone), half_thickness(cone)
+    heights = source_height(cone) + torch.cat([below * (1 - reach), below * (1 + reach)], 1)
+    return (heights.amin(1) - 1e-6).floor().long(), (heights.amax(1) + 1e-6).floor().long()
+
+
 def lengthened(cone: ConeBeam) -> ConeBeam:
     """With as many more slices as keep every ray from leaving through the top or the bottom."""
-    reach = math.hypot(*cone.image_shape[1:]) / 2 * cone.pixel_size / cone.source_to_axis
+    reach = _half_diagonal(cone)
     heights = [
         source_height(cone) + float(below) * pitch(cone) * depth
         for below in rows_below_horizon(cone).aminmax()

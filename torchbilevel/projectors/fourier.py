@@ -117,8 +117,13 @@ class FourierPlan(Plan, kind="fourier"):
         pixel = _sinc(steps.to(like.dtype).T[..., None] * counts.to(like.dtype)).prod(0)
         pixel *= geometry.pixel_size / spacing
         if linear:  # that is the square of a sinc, of which the pixels already give a part
-            cycles, share = counts / self.period * self.stride, geometry.pixel_size / geometry.bin_size
-            pixel *= (_sinc(cycles) ** 2 / _sinc(cycles * min(share, 1))).where(cycles < 1, 0).to(pixel)
+            cycles, share = (
+                counts / self.period * self.stride,
+                geometry.pixel_size / geometry.bin_size,
+            )
+            pixel *= (
+                (_sinc(cycles) ** 2 / _sinc(cycles * min(share, 1))).where(cycles < 1, 0).to(pixel)
+            )
         pixel[:, -1] = 0  # Nyquist's frequency is left out
         turns *= -2 * math.pi
         factors = torch.complex(pixel * turns.cos(), pixel * turns.sin())
@@ -172,7 +177,9 @@ class RebinnedProjector(Projector):
 
 class _RebinnedPlan(Plan, kind="rebinned"):
     def __init__(self, geometry: Geometry, option: str, like: Tensor) -> None:
-        self.spare = (math.ceil(geometry.shifts.abs().max()) + 2 * REACH) * bool(geometry.shifts.any())
+        self.spare = (math.ceil(geometry.shifts.abs().max()) + 2 * REACH) * bool(
+            geometry.shifts.any()
+        )
         radius = float(rays.tilts_and_distances(geometry)[1].abs().max())
         radius += (self.spare + REACH) * geometry.bin_size_at_axis
         self.rebinning = Rebinning(geometry, self.spare, radius, like)

@@ -70,9 +70,8 @@ class RampFilter:
     def __init__(self, geometry: Geometry, window: str, like: Tensor) -> None:
         tilts, _ = rays.tilts_and_distances(geometry)
         self.weights = ray_weights(geometry, tilts.cos() / geometry.bin_size_at_axis, like)
-        self.fading, (before, after) = Fading(geometry.bins, like), _overhang(geometry)
-        bins = before + geometry.bins + after
-        self.wide = geometry.replace(bins=bins, center=geometry.center + before)
+        self.fading, self.wide = Fading(geometry.bins, like), widened(geometry)
+        before, bins = round(self.wide.center - geometry.center), self.wide.bins
 
         self.start = max(before, self.fading.width)  # of the measured bins in a padded view
         self.kept = slice(self.start - before, self.start - before + bins)
@@ -131,8 +130,8 @@ def ray_weights(geometry: Geometry, factors: Tensor, like: Tensor) -> Tensor:
     return _like(coverage.ray_weights(geometry), like) * _like(factors, like)
 
 
-def _overhang(geometry: Geometry) -> tuple[int, int]:
-    """How many bins of a filtered view are used beyond each end of the detector.
+def widened(geometry: Geometry) -> Geometry:
+    """With the bins of a filtered view that are used beyond each end of the detector.
 
     Its negative tails cancel in pixels that some views miss, such as the image's corners.
     """
@@ -141,7 +140,7 @@ def _overhang(geometry: Geometry) -> tuple[int, int]:
     reach = radius / math.sqrt(1 - (radius * rays.convergence(geometry)) ** 2)
     reach /= geometry.bin_size_at_axis
     before, after = (math.ceil(min(max(reach - side, 0), 2 * geometry.bins)) for side in sides)
-    return before, after
+    return geometry.replace(bins=before + geometry.bins + after, center=geometry.center + before)
 
 
 def _like(values: Tensor, like: Tensor) -> Tensor:

@@ -54,7 +54,10 @@ class Rebinning:
         places = fan.angles % (2 * math.pi) * (self.grid / (2 * math.pi))
         points = (places[:, None] - _WINDOW.taps / 2).ceil() + numbers(_WINDOW.taps)
         weights, points = _WINDOW.weights(places[:, None] - points), points.long() % self.grid
-        order, counts = points.flatten().argsort(stable=True), points.flatten().bincount(None, self.grid)
+        order, counts = (
+            points.flatten().argsort(stable=True),
+            points.flatten().bincount(None, self.grid),
+        )
         self.to_views = points.to(like.device), None, placed(weights)
         self.to_grid = (
             (order // _WINDOW.taps).to(like.device),
@@ -68,8 +71,12 @@ class Rebinning:
         self.shifts = None
         if fan.shifts.any():
             cycles = torch.fft.rfftfreq(self.bins, dtype=torch.float64, device="cpu")
-            self.shifts = placed((-2j * math.pi * fan.shifts[:, None] * cycles).exp() * (cycles < 0.5))
-            inward = (numbers(self.bins).minimum(numbers(self.bins).flip(0)) + 1) / min(spare + 1, REACH)
+            self.shifts = placed(
+                (-2j * math.pi * fan.shifts[:, None] * cycles).exp() * (cycles < 0.5)
+            )
+            inward = (numbers(self.bins).minimum(numbers(self.bins).flip(0)) + 1) / min(
+                spare + 1, REACH
+            )
             self.taper = placed((math.pi / 2 * inward.clamp(max=1)).sin().square())
 
     def to_fan(self, sinograms: Tensor) -> Tensor:
@@ -120,7 +127,9 @@ class Rebinning:
         parallel = fan.new_empty(views, 2 * self.half)
         for span, pair in self.blocks:
             right, left = (
-                torch.fft.rfft(matrix @ fine[:, bins.start - first : bins.stop - first].T)[:, :views]
+                torch.fft.rfft(matrix @ fine[:, bins.start - first : bins.stop - first].T)[
+                    :, :views
+                ]
                 * factors.conj_physical()
                 for factors, (bins, matrix) in zip(self._sides(span), pair, strict=True)
             )

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchbilevel import _checks, _memory
 from torchbilevel.calibration import findings
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import ConeBeam, Geometry
 from torchbilevel.objectives.data import measurements
-from torchbilevel.objectives.priors import Prior
+from torchbilevel.objectives.priors import Prior, spans_slices
 from torchbilevel.solving import slabs
 from torchbilevel.solving.integrals import InMemory
 from torchbilevel.solving.run import bytes_needed
-from torchbilevel.solving.settings import FIRST_FORMAT, Settings, overruled
-from torchbilevel.tuning import choice
+from torchbilevel.solving.settings import FIRST_FORMAT, Settings, overruled, updated
+from torchbilevel.tuning import choice, neighbours
 
 
 def checked_settings(settings: Settings | None, changes: dict[str, Any]) -> Settings:
@@ -29,6 +29,20 @@ def checked_settings(settings: Settings | None, changes: dict[str, Any]) -> Sett
     if given.photons is not None and "photons" not in kinds:
         raise ValueError(f"photons is given, but calibrate={given.calibrate!r} leaves it out.")
     return given
+
+
+def with_possible_neighbours(
+    given: Settings, shape: tuple[int, ...], geometry: Geometry, prior: Prior | None
+) -> Settings:
+    """``neighbours`` stays open only for the default prior, on one batch axis of flat slices."""
+    if isinstance(geometry, ConeBeam):
+        return updated(given, neighbours=given.neighbours is not False)
+    is_volume = len(shape) > 2 and shape[-3] >= neighbours.FEWEST
+    if given.neighbours and not (is_volume if prior is None else spans_slices(prior)):
+        # A weight that was found across slices is too low for one alone.
+        return updated(given, neighbours=False, weight=None, iterations=None)
+    may_be = is_volume and len(shape) == 3 and given.learned != "none" and given.weight is None
+    return given if may_be else updated(given, neighbours=bool(given.neighbours))
 
 
 def checked_stacks(

@@ -12,7 +12,7 @@ from torchbilevel.tuning import margin
 _SLACK = 1.03
 _OF_ITERATIONS = (
     *("smoothness", "weight", "level", "iterations", "margin", "scheme"),
-    *("data_term", "delta", "prior", "constraint", "start", "callback"),
+    *("data_term", "delta", "prior", "constraint", "start", "callback", "network"),
 )
 
 

@@ -1,6 +1,7 @@
 """From a sinogram to an image."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Sequence
 
@@ -11,9 +12,9 @@ from torchbilevel import _checks
 from torchbilevel.calibration import findings
 from torchbilevel.calibration.procedure import Circumstances
 from torchbilevel.geometry import ConeBeam, Geometry, checked_geometry
+from torchbilevel.learned.prior import LearnedPrior
 from torchbilevel.objectives.constraints import Constraint, NonNegative, checked_constraint
 from torchbilevel.objectives.priors import Prior, checked_prior
-from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.reconstruction import arguments
 from torchbilevel.reconstruction.pipeline import Pipeline
 from torchbilevel.reconstruction.result import Reconstruction
@@ -24,7 +25,8 @@ from torchbilevel.solving.integrals import InMemory, finite
 from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.run import Callback, Solution, combined
 from torchbilevel.solving.settings import Settings, updated
-from torchbilevel.tuning import choice
+from torchbilevel.tuning import choice, learning
+from torchbilevel.tuning.prior import default
 
 _NON_NEGATIVE = NonNegative()  # this very object means that the user chose no constraint
 
@@ -36,7 +38,7 @@ def reconstruct(
     smoothness: float | None = None,
     method: str | None = None,
     data_term: str | None = None,
-    prior: Prior | None = None,
+    prior: Prior | LearnedPrior | None = None,
     constraint: Constraint | None = _NON_NEGATIVE,
     iterations: int | None = None,
     margin: int | None = None,
@@ -49,11 +51,15 @@ def reconstruct(
     operator: str | None = None,
     scheme: str | None = None,
 ) -> Reconstruction:
-    """Find and mend the scan's faults, and reconstruct with a weight that the data choose.
+    """Find and mend the scan's faults, and reconstruct with a prior that the data choose.
 
-    A batch is taken as the slices of one volume, and gets one weight. The same input gives the same
-    image. A run that diverges or meets NaN raises RuntimeError. A sinogram that requires a gradient
-    gets one, with the settings that were chosen held fixed.
+    That is the learned prior if it predicts held-back views better than total variation. With
+    ``method``, ``iterations``, ``scheme``, ``start`` or ``callback``, it is total variation.
+
+    A batch gets one set of settings. The rows of a single batch axis are taken as neighbouring
+    slices, unless they are unlike each other. The same input gives the same image. A run that
+    diverges or meets NaN raises RuntimeError. A sinogram that requires a gradient gets one,
+    with the settings that were chosen held fixed.
 
     With a cone beam, or a prior across slices, a volume is solved as one. A batch of volumes shares
     the settings, and is solved one after another, each with its own calls of ``callback``.
@@ -62,12 +68,13 @@ def reconstruct(
         sinogram: line integrals, ``(..., views, bins)``, as a tensor or an array. For a cone beam,
             ``(..., detector_rows, views, bins)``.
         geometry: the scanner.
-        smoothness: multiplies the chosen weight. 2 is smoother, and 0.5 sharper.
+        smoothness: multiplies the chosen weight, and the noise that the learned prior is told of. 2
+            is smoother, and 0.5 sharper.
         method: ``"fiba"``, the default; ``"iiba"``; ``"fista"``; or ``"fbp"``.
         data_term: ``"least-squares"``, the default; ``"huber"``, which resists outliers; or
             ``"l1"``, which does too and needs IIBA.
-        prior: f1, if not total variation: in each slice, or for a cone beam in the volume. The
-            search for its weight assumes that f1(2x) = 2 f1(x).
+        prior: :class:`LearnedPrior`, or an f1 such as :class:`TotalVariation`, in place of the
+            choice between those two. The search for a weight assumes that f1(2x) = 2 f1(x).
         constraint: the feasible set, or None for all images. By default it is x ≥ 0, unless the
             object is clearly negative.
         iterations: how many to take on the way down to the chosen weight.
@@ -106,14 +113,17 @@ def reconstruct(
         "scheme": scheme,
     }
     table = {name: arguments.plain(value) for name, value in options.items() if value is not None}
+    if isinstance(prior, LearnedPrior) and prior.network is not None:
+        table["network"] = os.fspath(prior.network)
     given = arguments.checked_settings(settings, table)
     geometry = checked_geometry(geometry)
-    chosen = (
-        TotalVariation(ndim=len(geometry.image_shape)) if prior is None else checked_prior(prior)
-    )
-    stacks, batch = arguments.checked_stacks(
-        _checks.as_tensor(sinogram), weights, geometry, chosen, given
-    )
+    own = None if isinstance(prior, LearnedPrior | None) else checked_prior(prior)
+    sinogram, wishes = _checks.as_tensor(sinogram), learning.Wishes(isinstance(prior, LearnedPrior))
+    explicit = table | {"prior": prior, "start": start, "callback": callback}
+    given = learning.as_asked(given, explicit, wishes)
+    given = arguments.with_possible_neighbours(given, sinogram.shape, geometry, own)
+    chosen = default(geometry, given) if own is None else own
+    stacks, batch = arguments.checked_stacks(sinogram, weights, geometry, chosen, given)
     integrals = _detached(max(stacks, key=lambda stack: _strength(stack, len(stacks))))
     known = Circumstances(
         skipped=frozenset({"row-center"}),
@@ -130,16 +140,17 @@ def reconstruct(
         known.overruled["orientation"] = "start"
     if known.center_is_given:
         known.overruled["orientation"] = "the geometry's center"
-    request = Request(chosen, checked_constraint(constraint), known)
+    request = Request(own, checked_constraint(constraint), known, wishes)
     if operator is None and isinstance(geometry, ConeBeam):
         given = updated(given, operator="ray")
-    explicit = table | {"prior": prior, "start": start, "callback": callback}
     given = applicable(given, explicit, integrals, request)
     if given.method == "fbp" and integrals.weights is not None:
         raise ValueError("FBP cannot weigh or mask measurements. Use another method.")
 
+    gain = None
     if len(integrals.sinograms) and not choice.is_decided(given):
-        given = survey(integrals, given, request).settings
+        given, _, gain, *_ = survey(integrals, given, request)
+        chosen = default(geometry, given) if own is None else own
     found = findings.restored(given.findings)
     if "negative" in known.overruled:
         found = findings.without(found, "negative")
@@ -164,6 +175,7 @@ def reconstruct(
         solution.misfit.share,
         found,
         scanner,
+        gain,
     )
 
 

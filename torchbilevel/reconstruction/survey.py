@@ -9,16 +9,19 @@ import torch
 
 from torchbilevel.calibration import findings
 from torchbilevel.calibration.procedure import Calibrator, Circumstances
+from torchbilevel.geometry import ConeBeam
+from torchbilevel.learned import files
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.priors import Prior
+from torchbilevel.projectors import fourier
 from torchbilevel.reconstruction import doubts
 from torchbilevel.reconstruction.pipeline import Pipeline
-from torchbilevel.solving import slabs
+from torchbilevel.solving import networks, slabs
 from torchbilevel.solving.integrals import LineIntegrals
 from torchbilevel.solving.problem import Problem
-from torchbilevel.solving.settings import Settings, updated
-from torchbilevel.tuning import choice
-from torchbilevel.tuning.prior import Tuned, tune
+from torchbilevel.solving.settings import Settings, is_learned, updated
+from torchbilevel.tuning import choice, learning
+from torchbilevel.tuning.prior import Tuned, default, tune
 from torchbilevel.tuning.weight import Search
 
 
@@ -26,16 +29,16 @@ from torchbilevel.tuning.weight import Search
 class Request:
     """What the user asks for, beside the settings."""
 
-    prior: Prior
+    prior: Prior | None  # None for total variation, and the learned prior where that is better
     constraint: Constraint | None
     circumstances: Circumstances
-    rival: Prior | None = None  # across slices, which is taken if it is clearly better
+    wishes: learning.Wishes = learning.Wishes()  # noqa: RUF009 (it is frozen)
 
 
 class Survey(NamedTuple):
     settings: Settings
     searched: Search | None
-    prior: Prior
+    gain: float | None
     center: float
     rows: list[int]  # that it looked at
 
@@ -52,10 +55,10 @@ def survey(
     tuned = _tuned(calibrator, given, request, progress)
     if calibrator.refine(tuned.settings, tuned.images):
         tuned = _tuned(calibrator, given, request, progress)
-    for doubt in (*calibrator.doubts(), doubts.cut_off(calibrator.problem(tuned.prior), given)):
+    for doubt in (*calibrator.doubts(), doubts.cut_off(calibrator.problem(), given)):
         if doubt:
             warnings.warn(doubt, stacklevel=3)
-    return Survey(tuned.settings, tuned.searched, tuned.prior, calibrator.center, calibrator.rows)
+    return Survey(tuned.settings, tuned.searched, tuned.gain, calibrator.center, calibrator.rows)
 
 
 def applicable(
@@ -67,7 +70,16 @@ def applicable(
     if others := findings.foreign(findings.checked(given), integrals):
         warnings.warn(doubts.foreign_findings(others), stacklevel=3)
         given = updated(given, findings=None)
-    return choice.with_possible_scheme(given, request.prior, request.constraint, explicit)
+    given = learning.as_asked(given, explicit, request.wishes)
+    if given.network is not None:
+        given = networks.named(updated(given, network=files.anchored(given.network)))
+        networks.of(given, torch.empty(0, dtype=torch.float32, device="cpu"))  # which checks it
+    elif is_learned(given):
+        given = networks.named(given)
+    if isinstance(integrals.geometry, ConeBeam) and explicit.get("operator") == "fourier":
+        fourier.require_flat(integrals.geometry)
+    prior = default(integrals.geometry, given) if request.prior is None else request.prior
+    return choice.with_possible_scheme(given, prior, request.constraint, explicit)
 
 
 def _tuned(
@@ -76,10 +88,11 @@ def _tuned(
     found, frames, geometry = calibrator.found, calibrator.frames, calibrator.geometry
     given = updated(given, calibrate=given.calibrate or "auto", findings=findings.recorded(found))
 
-    def slab(prior: Prior) -> Problem:
+    sample = calibrator.problem()
+
+    def slab() -> Problem:
         part = slabs.for_search(geometry, frames.starts, calibrator.rows[len(calibrator.rows) // 2])
-        pipeline = Pipeline(given, found, prior, request.constraint)
+        pipeline = Pipeline(given, found, sample.prior, request.constraint)
         return pipeline.mended(pipeline.read(frames, part))
 
-    sample = calibrator.problem(request.prior)
-    return tune(sample, slab, geometry, given, request.rival, progress)
+    return tune(sample, slab, geometry, given, request.prior, request.wishes, progress)

@@ -1,4 +1,4 @@
-"""A recording as the source that the survey and the solve read from."""
+"""A raw scan as the line integrals that the survey and the solver read."""
 
 import collections
 import contextlib
@@ -27,6 +27,7 @@ class ScanIntegrals:
     unlit: bool = False
     scratch: Path | None = None  # where scattered rows of compressed frames are decoded to
     repairs: preprocessing.Repairs = dataclasses.field(default_factory=collections.Counter)
+    _rows: dict[int, Tensor] = dataclasses.field(default_factory=dict, init=False)
     _last: dict[str, tuple[list[int], Tensor]] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -45,16 +46,22 @@ class ScanIntegrals:
         return round(binning.rebinned(binned, 1 / self.scan.options.binning), 3)
 
     def read(self, starts: Sequence[int]) -> Rows:
-        if self.scratch is not None:
-            known, values = self._last.get("rows", ([], None))
-            if values is not None and set(starts) <= set(known):
-                return Rows(values[[known.index(start) for start in starts]], None)
-        staged = self.scan.staged(starts, self.scratch) if self.scratch else None
-        with staged or contextlib.nullcontext(self.scan) as scan:
-            read = preprocessing.sinograms(scan, starts, self.repairs, unlit=self.unlit)
-        sinograms = torch.from_numpy(read).to(self.device)
-        if self.scratch is not None:
-            self._last["rows"] = list(starts), sinograms
+        """The rows of the last call are kept, since neighbouring slabs share some."""
+        if not set(starts) <= self._rows.keys():
+            kept = {start: self._rows[start].clone() for start in starts if start in self._rows}
+            self._rows.clear()
+            new = sorted(set(starts) - kept.keys())
+            staged = self.scan.staged(new, self.scratch) if self.scratch else None
+            with staged or contextlib.nullcontext(self.scan) as scan:
+                read = preprocessing.sinograms(scan, new, self.repairs, unlit=self.unlit)
+            sinograms = torch.from_numpy(read).to(self.device)
+            self._rows.update(kept | dict(zip(new, sinograms, strict=True)))
+            if new == list(starts):
+                return Rows(sinograms, None)
+            kept.clear()
+        sinograms = torch.stack([self._rows[start] for start in starts])
+        if len(starts) == len(self._rows):
+            self._rows.update(zip(starts, sinograms, strict=True))
         return Rows(sinograms, None)
 
     def frames(self, views: Sequence[int]) -> Tensor:

@@ -47,6 +47,11 @@ class RawScan:
         """How many rows make a slice."""
         return min(self.options.binning, self.shape[1])
 
+    @property
+    def is_compressed(self) -> bool:
+        """Whether more than a row must be decoded to read one."""
+        return self.frames.block_shape[1] > 1
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 

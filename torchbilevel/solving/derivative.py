@@ -4,6 +4,7 @@ The settings and every stepsize are those of the run, so only the data vary. Eac
 checkpoint: the backward pass keeps a few images for each, and does its work again.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +17,11 @@ from torchbilevel.objectives.denoising import ResumedProx
 from torchbilevel.objectives.priors import prox_within
 from torchbilevel.optim import updates
 from torchbilevel.optim.iiba import pass_order
-from torchbilevel.solving import iterations, stepsizes
+from torchbilevel.solving import direct, iterations, learned_steps, stepsizes
 from torchbilevel.solving.data_term import DataFit, fittable
 from torchbilevel.solving.problem import Problem
-from torchbilevel.solving.settings import Settings
-from torchbilevel.solving.start import filtered, first_image
+from torchbilevel.solving.settings import Settings, is_direct
+from torchbilevel.solving.start import first_image
 
 Iteration = Callable[..., tuple[Any, ...]]
 """From (k, λ, μ, image, *state) to the next (image, *state)."""
@@ -31,19 +32,23 @@ def attached(
 ) -> Tensor:
     """The image that the run gave, with the derivative in ``problem.sinograms``."""
     problem, margin = fittable(problem, settings), settings.margin or 0
-    if settings.method == "fbp":
-        x = filtered(problem.cleaned(), settings)
-    elif not history.rows:  # the data are all zero, and so is the image near them
+    if settings.method != "fbp" and not history.rows:  # the data are all zero, and so is the image
         return image + 0 * problem.sinograms.sum()
+    if is_direct(settings):
+        x, noise = direct.backprojected(direct.prepared(problem, settings), settings)
+        x = direct.all_finished(x, noise, settings, problem.constraint)
     else:
         wide = problem.widened(margin)
         x = first_image(wide, settings) if start is None else problem.padded(start, wide)
         iteration, state = _METHODS[settings.method](wide, settings, x)
-        for k, sizes in enumerate(zip(history["lr"][:-1], history["mu"][:-1], strict=True)):
+        count = min(history.rows - 1, settings.iterations or 0)
+        for k, sizes in enumerate(zip(history["lr"][:count], history["mu"][:count], strict=True)):
             if _checks.has_tangent(problem.sinograms):
                 x, *state = iteration(k, *sizes, x, *state)
             else:
                 x, *state = checkpoint(iteration, k, *sizes, x, *state, use_reentrant=False)
+        if steps := history.rows - 1 - count:
+            *_, x = itertools.islice(learned_steps.iterates(wide, settings, x), steps)
         x = problem.cropped(x, wide)
     return image + (x - x.detach())
 

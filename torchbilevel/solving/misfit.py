@@ -26,7 +26,7 @@ class Misfit:
     @classmethod
     def of(cls, problem: Problem, residual: Tensor) -> Self:
         problem = problem if problem.weights is None else problem.cleaned()
-        data = problem.sinograms
+        data = problem.measured
         if problem.weights is not None:
             data, residual = (part * problem.weights.sqrt() for part in (data, residual))
         whole, left = (_statistics.root_mean_square(part) for part in (data, residual))

@@ -41,6 +41,11 @@ class Problem:
     weights: Tensor | None = None
     nuisances: tuple[Nuisance, ...] = ()
     kept: Tensor | None = None  # the scan's views that are left, if not all
+    with_outside: Tensor | None = None  # the sinograms before other slices' share was taken off
+
+    @property
+    def measured(self) -> Tensor:
+        return self.sinograms if self.with_outside is None else self.with_outside
 
     @property
     def view_numbers(self) -> Tensor:
@@ -59,25 +64,26 @@ class Problem:
         return self.sinograms.new_zeros(*batch, *self.geometry.image_shape)
 
     def slices(self, chosen: Tensor | slice | list[int]) -> Self:
-        weights = None if self.weights is None else self.weights[chosen]
-        return self.replace(sinograms=self.sinograms[chosen], weights=weights)
+        return self._indexed(chosen)
 
     def views(self, chosen: Views) -> Self:
         indices = view_indices(chosen, self.geometry.views)
         index = (..., chosen if isinstance(chosen, slice) else indices, slice(None))
-        return self.replace(
-            sinograms=self.sinograms[index],
-            geometry=self.geometry.subset(indices),
-            weights=None if self.weights is None else self.weights[index],
-            kept=self.view_numbers[indices],
-        )
+        geometry, kept = self.geometry.subset(indices), self.view_numbers[indices]
+        return self._indexed(index).replace(geometry=geometry, kept=kept)
+
+    def _indexed(self, index: Any) -> Self:
+        rays = {name: getattr(self, name) for name in ("sinograms", "weights", "with_outside")}
+        return self.replace(**{name: v[index] for name, v in rays.items() if v is not None})
 
     def widened(self, margin: int) -> Self:
         """With a margin round each slice, and for a cone beam all the slices that its rays pass."""
         *slices, rows, columns = self.geometry.image_shape
         shape = (*slices, rows + 2 * margin, columns + 2 * margin)
         wide = self.geometry.replace(image_shape=shape) if margin else self.geometry
-        return self.replace(geometry=cones.lengthened(wide) if isinstance(wide, ConeBeam) else wide)
+        if isinstance(wide, ConeBeam) and self.with_outside is None:
+            wide = cones.lengthened(wide)
+        return self.replace(geometry=wide)
 
     def cropped(self, x: Tensor, wide: "Problem") -> Tensor:
         """This problem's own part of an image of the widened one."""
@@ -110,7 +116,8 @@ class Problem:
         """With bins and pixels this many times as large. A bin's weight is its parts' mean."""
         if factor == 1:
             return self
-        fine, geometry = self.cleaned(), binning.binned(self.geometry, factor)
+        fine = self.cleaned().replace(with_outside=None)
+        geometry = binning.binned(self.geometry, factor)
 
         def means(values: Tensor) -> Tensor:
             if isinstance(geometry, ConeBeam):

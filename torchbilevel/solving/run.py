@@ -12,17 +12,17 @@ from torch import Tensor
 from torchbilevel.geometry import ConeBeam, Geometry, cones
 from torchbilevel.monitoring.history import History
 from torchbilevel.objectives.constraints import project
-from torchbilevel.solving import iterations
+from torchbilevel.solving import direct, iterations, learned_steps, networks
 from torchbilevel.solving.data_term import DataFit, fittable
 from torchbilevel.solving.misfit import Misfit
 from torchbilevel.solving.problem import Problem
-from torchbilevel.solving.settings import Settings
-from torchbilevel.solving.start import filtered, first_image
+from torchbilevel.solving.settings import Settings, is_direct, is_learned
+from torchbilevel.solving.start import first_image
 
 StopReason = Literal["weight reached", "callback", "empty", "direct"]
 Callback = Callable[[int, Tensor], object]
 
-_IMAGES_HELD, _SINOGRAMS_HELD = {"fbp": 5, "plain": 11, "fast": 15}, 7
+_IMAGES_HELD, _SINOGRAMS_HELD = {"direct": 5, "plain": 11, "steps": 12, "fast": 15}, 7
 _DIVERGED = 100  # times the f0 of the start, or of a blank image
 
 
@@ -32,15 +32,25 @@ class Solution(NamedTuple):
     stop_reason: StopReason
     residual: Tensor  # Rx − b, less what the nuisances explain
     misfit: Misfit
+    before: Tensor | None = None  # what the learned prior began from, if there is one
 
 
-def bytes_needed(geometry: Geometry, settings: Settings, element_size: int = 4) -> int:
-    """The memory that solving takes for a cone beam's volume, or for each slice of a batch."""
+def bytes_needed(
+    geometry: Geometry, settings: Settings, element_size: int = 4, *, alone: bool = False
+) -> int:
+    """The memory that solving takes for a cone beam's volume, or for each slice of a batch.
+
+    A cone beam's is ``alone`` if the other slices that its rays pass are estimated.
+    """
     rows, columns = (side + 2 * (settings.margin or 0) for side in geometry.image_shape[-2:])
-    slices = cones.lengthened(geometry).image_shape[0] if isinstance(geometry, ConeBeam) else 1
-    images = _IMAGES_HELD["fbp" if settings.method == "fbp" else settings.scheme or "fast"]
-    sinograms = _SINOGRAMS_HELD * math.prod(geometry.sinogram_shape)
-    return element_size * (images * slices * rows * columns + sinograms)
+    slices = 1.0
+    if isinstance(geometry, ConeBeam):
+        slices = cones.lengthened(geometry).image_shape[0]
+        slices = max(geometry.image_shape[0] + slices / 80, slices / 8) if alone else slices
+    kind = "direct" if is_direct(settings) else settings.scheme or "fast"
+    images = max(_IMAGES_HELD[kind], _IMAGES_HELD["steps"] * (settings.learned == "steps"))
+    sinograms = (_SINOGRAMS_HELD + alone) * math.prod(geometry.sinogram_shape)
+    return round(element_size * (images * slices * rows * columns + sinograms))
 
 
 def solve(
@@ -49,26 +59,31 @@ def solve(
     start: Tensor | None = None,
     callback: Callback | None = None,
 ) -> Solution:
-    margin, rows = settings.margin or 0, list[dict[str, Any]]()
-    problem = fittable(problem, settings)
-    wide = problem.widened(margin)
-    x = wide.blank()
-    inner = problem.cropped(x, wide)
+    problem, rows = fittable(problem, settings), list[dict[str, Any]]()
+    wide = problem.widened(0 if is_direct(settings) else settings.margin or 0)
+    x, fit, before = wide.blank(), DataFit(wide, settings), None
+    inner, record = problem.cropped(x, wide), _recorder(wide, x, rows)
     reason: StopReason
-    if settings.method == "fbp":
-        reason = "direct"
-        # A cone beam's misfit needs all the slices that its rays pass.
-        whole = problem.widened(0).cleaned()
-        whole.cropped(x, wide).copy_(filtered(whole, settings))
-    elif settings.iterations is None or settings.weight is None or settings.level is None:
+    if settings.method != "fbp" and None in (settings.iterations, settings.weight, settings.level):
         reason = "empty"  # only then is there nothing to choose from
         x.copy_(project(x, problem.constraint))
+    elif is_direct(settings):
+        reason = "direct"
+        # A cone beam's misfit needs all the slices that its rays pass.
+        image, noise = direct.backprojected(direct.prepared(wide, settings), settings)
+        x.copy_(image)
+        if noise is not None:
+            record(fit.value(fit.prediction(x)), lr=1.0, mu=1.0)
+            before, noise = problem.cropped(image, wide), problem.cropped(noise, wide)
+            inner.copy_(direct.all_finished(before, noise, settings, problem.constraint))
     else:
-        record = _recorder(wide, x, rows)
         x.copy_(first_image(wide, settings) if start is None else problem.padded(start, wide))
         reason = _iterate(wide, settings, x, record, lambda k: callback and callback(k, inner))
+        if is_learned(settings) and reason != "callback":
+            x.grad, image = None, x.clone()
+            before = problem.cropped(image, wide)
+            reason = _take_steps(fit, image, x, record, lambda k: callback and callback(k, inner))
 
-    fit = DataFit(wide, settings)
     prediction, history = fit.prediction(x), History()
     if rows:
         record(fit.value(prediction))
@@ -76,7 +91,8 @@ def solve(
             history.append(**row)
         _check_convergence(x, history["f0"], float(fit.value(torch.zeros_like(prediction)).sum()))
     residual = fit.data.residual(prediction)
-    return Solution(inner.contiguous(), history, reason, residual, Misfit.of(problem, residual))
+    misfit = Misfit.of(problem, residual)
+    return Solution(inner.contiguous(), history, reason, residual, misfit, before)
 
 
 def combined(solutions: Sequence[Solution]) -> Solution:
@@ -128,7 +144,25 @@ def _iterate(
         if k and _is_true(callback(k)):
             return "callback"
         record(step.f0, lr=step.lr, mu=step.mu)
-    callback(k + 1)
+    stops = _is_true(callback(k + 1)) and is_learned(settings)
+    return "callback" if stops else "weight reached"
+
+
+def _take_steps(
+    fit: DataFit,
+    start: Tensor,
+    x: Tensor,
+    record: Callable[..., None],
+    callback: Callable[[int], object],
+) -> StopReason:
+    """The learned steps, whose numbers go on from the iterations'."""
+    lrs, done = networks.of(fit.settings, x).sparse.lr.tolist(), fit.settings.iterations or 0
+    images = learned_steps.iterates(fit.problem, fit.settings, start)
+    for k, lr in enumerate(lrs, 1):
+        record(fit.value(fit.prediction(x)), lr=lr, mu=1.0)
+        x.copy_(next(images))
+        if _is_true(callback(done + k)) and k < len(lrs):
+            return "callback"
     return "weight reached"
 
 

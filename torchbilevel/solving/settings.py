@@ -15,7 +15,8 @@ FIRST_FORMAT = {"calibrate": "none", "operator": "ray", "scheme": "plain"}
 class Settings(Options):
     """The settings of :func:`reconstruct`. One that is None is chosen from the data.
 
-    A result's settings are all filled in. With them, a slice's image depends on that slice alone.
+    A result's settings are all filled in. With them, a slice's image depends on that slice alone,
+    or with ``neighbours`` on the slices near it too.
     """
 
     method: Literal["fiba", "iiba", "fista", "fbp"] = Field(
@@ -70,6 +71,22 @@ class Settings(Options):
         default=None,
         description="plain starts from zero. fast starts from FBP and takes fewer, longer steps.",
     )
+    learned: Literal["none", "pass", "steps"] | None = Field(
+        default=None,
+        description="How the learned prior is used: in one pass after FBP, in a few steps after "
+        "total variation, or not at all.",
+    )
+    neighbours: bool | None = Field(
+        default=None,
+        description="Whether the default prior sees each slice with its neighbours.",
+    )
+    network: str | None = Field(
+        default=None,
+        description="The learned prior's weights: a released name, or a file from train.",
+    )
+    network_digest: str | None = Field(
+        default=None, description="What tells those weights from all others."
+    )
     findings: dict[str, dict[str, Any]] | None = Field(
         default=None, description="What the calibration found, by the name of each fault."
     )
@@ -100,4 +117,14 @@ def overruled(table: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     stale = any(
         table.get(key) != changes[key] for key in ("calibrate", "photons") if key in changes
     )
+    table = table | ({"network_digest": None} if "network" in changes else {})
     return table | ({"findings": None} if stale else {}) | changes
+
+
+def is_learned(settings: Settings) -> bool:
+    return settings.method != "fbp" and settings.learned in ("pass", "steps")
+
+
+def is_direct(settings: Settings) -> bool:
+    """Whether the image comes without iterations."""
+    return settings.method == "fbp" or settings.learned == "pass"

@@ -45,7 +45,11 @@ def is_decided(settings: Settings) -> bool:
     """Whether a survey has nothing to add."""
     calibrated = settings.findings is not None or settings.calibrate == "none"
     regularised = settings.method == "fbp" or is_complete(settings)
-    return calibrated and regularised and None not in (settings.operator, settings.scheme)
+    return (
+        calibrated
+        and regularised
+        and None not in (settings.operator, settings.scheme, settings.learned)
+    )
 
 
 def is_complete(settings: Settings) -> bool:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbilevel import _statistics
 from torchbilevel.geometry import Geometry, ParallelBeam
 from torchbilevel.solving import preconditioner
 from torchbilevel.solving.data_term import DataFit
@@ -14,7 +13,6 @@ from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.settings import Settings
 
 _EVERY = 8  # directions, of which one is held back: fewer would make the seen scan another one
-_SURE, _WORTH = 3.0, 0.2  # standard errors, and a share of what two predictions differ by
 
 
 def mask(geometry: Geometry) -> Tensor:
@@ -24,20 +22,6 @@ def mask(geometry: Geometry) -> Tensor:
     directions, rank = ticks.unique(return_inverse=True)
     every = min(_EVERY, len(directions))
     return (rank % every == every // 2) & (every > 3)
-
-
-def is_clearly_better(missed: Tensor, other: Tensor) -> bool:
-    """Whether one image predicts the held-back views better than another, and not by chance.
-
-    The noise of those views is in both errors, and drops out of each view's difference.
-    """
-    scale = _statistics.root_mean_square(other.abs()) or 1.0
-    own, others, apart = (
-        (m / scale).abs().square().sum(-1) for m in (missed, other, missed - other)
-    )
-    gains = (others - own).flatten()
-    chance = _SURE * gains.std() / math.sqrt(len(gains))
-    return bool(gains.mean() > chance.maximum(_WORTH * apart.mean()))
 
 
 class Judge:

@@ -1,49 +1,62 @@
-"""Choosing between priors, and the slices on which each is tuned."""
+"""Choosing the prior: whether it spans slices, its weight, and whether the learned one follows."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.geometry import ConeBeam, Geometry
 from torchbilevel.objectives.priors import Prior
+from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving import slabs
 from torchbilevel.solving.problem import Problem
-from torchbilevel.solving.settings import Settings, updated
-from torchbilevel.tuning import choice, held_back
+from torchbilevel.solving.settings import Settings, is_direct, updated
+from torchbilevel.tuning import choice, learning, neighbours
 from torchbilevel.tuning.weight import Search
 
 
 class Tuned(NamedTuple):
     settings: Settings
     searched: Search | None
-    prior: Prior
-    images: Tensor | None = None  # of the sample's own slices, if the search was made on those
+    gain: float | None  # of the learned prior over total variation, if they were compared
+    images: Tensor | None  # of the sample's own slices, if the search was made on those
+
+
+def default(geometry: Geometry, settings: Settings) -> Prior:
+    """What the iterations use unless another prior is given."""
+    return TotalVariation(ndim=3 if settings.neighbours or isinstance(geometry, ConeBeam) else 2)
 
 
 def tune(
     sample: Problem,
-    slab: Callable[[Prior], Problem],
+    slab: Callable[[], Problem],
     geometry: Geometry,
     given: Settings,
-    rival: Prior | None,
+    prior: Prior | None,
+    wishes: learning.Wishes,
     progress: Callable[[], object],
 ) -> Tuned:
-    """``sample`` has a few separate slices, and ``slab`` reads some neighbouring ones.
-
-    ``rival`` is a prior across slices, which is taken if it is clearly better than the sample's.
-    """
-    prior = sample.prior
-    if slabs.is_needed(geometry, prior):
-        return Tuned(*choice.choose(sample, given, progress, slab(prior)), prior)
-    if rival is not None and held_back.mask(sample.geometry).any():
-        together = slab(rival)
-        settings, coupled = choice.choose(sample, given, progress, together)
-        # The slab's outer slices lack neighbours that they will have.
-        inner = slice(len(together.sinograms) // 4, -(len(together.sinograms) // 4))
-        alone = together.slices(inner).replace(prior=prior)
-        _, single = choice.choose(sample, updated(given, margin=settings.margin), progress, alone)
-        if coupled and single and held_back.is_clearly_better(coupled.missed[inner], single.missed):
-            return Tuned(settings, coupled, rival)
-    settings, searched = choice.choose(sample, given, progress)
-    return Tuned(settings, searched, prior, searched.image if searched else None)
+    """``sample`` has a few separate slices, and ``slab`` reads some neighbouring ones."""
+    is_cone, together = isinstance(geometry, ConeBeam), None
+    if is_open := given.neighbours is None:
+        together = slab()
+        given = updated(given, neighbours=is_cone or neighbours.are_alike(together))
+    used = default(geometry, given) if prior is None else prior
+    if slabs.is_needed(geometry, used) and given.method != "fbp":
+        together = (together or slab()).replace(prior=used)
+    else:
+        together = None
+    sample = sample.replace(prior=used)
+    if is_cone:  # whose slab may be one of fan beams
+        given = updated(given, operator=None if together else "ray")
+    settings, searched = choice.choose(sample, given, progress, together)
+    by_variation = searched.best_image if searched else None
+    has_room = wishes.can_iterate(settings)
+    if is_cone and not has_room and settings.learned is None and learning.may_stream(geometry):
+        settings = updated(settings, learned="pass")
+    settings, gain = learning.choose(together or sample, settings, by_variation, wishes)
+    if is_open and settings.neighbours and not (is_cone or has_room or is_direct(settings)):
+        alone = updated(given, neighbours=False)
+        return tune(sample, slab, geometry, alone, prior, wishes, progress)
+    settings = updated(settings, operator="ray") if is_cone else settings
+    return Tuned(settings, searched, gain, searched.image if searched and not together else None)

@@ -38,7 +38,7 @@ class Search(NamedTuple):
     weights: list[float]  # that it passed
     errors: list[float]  # in the held-back views at each of them, relative to the least
     image: Tensor  # that it ended with
-    missed: Tensor  # the judge's spectrum of each held-back view's error, at the best weight
+    best_image: Tensor  # near the best weight
 
 
 def best_weight(
@@ -70,7 +70,7 @@ def best_weight(
         progress()
         if k < warm_up or k % (2 * pace):
             continue
-        if not math.isfinite(error := _statistics.root_mean_square((spectra := judge(x)).abs())):
+        if not math.isfinite(error := _statistics.root_mean_square(judge(x).abs())):
             raise RuntimeError(
                 "The search for a weight diverged to NaN or infinite values. Check the prior's "
                 "step and the constraint, and that the data's squares fit their dtype."
@@ -79,8 +79,7 @@ def best_weight(
         errors.append(error)
         scores.append(math.log(error or 1e-300) + doubt * (octave - _USUAL) ** 2)
         if scores[-1] == min(scores):
-            # A ring that stands in for a stripe predicts all views well, and is no merit.
-            missed = spectra - spectra.mean(-2, keepdim=True) if problem.nuisances else spectra
+            best_image = x.clone()
         if octave <= octaves[int(np.argmin(scores))] - _PATIENCE:
             break
 
@@ -90,4 +89,4 @@ def best_weight(
     # The middle of the valley, which unlike its lowest point does not jump with rounding.
     best = np.average(octaves, weights=np.exp((min(scores) - np.array(scores)) / _VALLEY))
     errors = [round(error / (min(errors) or 1), 4) for error in errors]
-    return Search(weight_at(float(best)), [*map(weight_at, octaves)], errors, x, missed)
+    return Search(weight_at(float(best)), [*map(weight_at, octaves)], errors, x, best_image)

@@ -11,7 +11,7 @@ from torchbilevel import _text
 from torchbilevel.scans.options import Range, ScanOptions
 from torchbilevel.solving.settings import FIRST_FORMAT, Settings, overruled
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PATH_KEYS = ("angles", "flats", "flats_after", "darks")
 _SCANNER_KEYS = {"bin_size", "unit", "beam", "source_to_axis", "source_to_detector"}
 """A file may give them, although a run of format 1 did without."""
@@ -26,10 +26,10 @@ class JobOptions(_text.Options):
     slices: Range = Field(
         default=":", description="The detector's rows to take, as A:B or A:B:STEP."
     )
-    prior: Literal["tv", "tv3d", "wavelet"] | None = Field(
+    prior: Literal["learned", "tv", "tv3d", "wavelet"] | None = Field(
         default=None,
-        description="Total variation in each slice or across slices too, or Haar's ℓ1 norm. "
-        "Default: tv3d for a cone beam, and otherwise where it is clearly better than tv.",
+        description="A small network, total variation in each slice or across slices too, or "
+        "Haar's ℓ1 norm. Default: learned, unless total variation predicts held-back views better.",
     )
     constraint: Literal["non-negative", "none"] | None = Field(
         default=None,
@@ -44,7 +44,12 @@ class JobOptions(_text.Options):
     slab: int | None = Field(
         default=None,
         ge=1,
-        description="How many slices a cone beam or tv3d solves as one. Default: from the memory.",
+        description="How many slices the iterations solve as one. Default: from the memory.",
+    )
+    outside: Literal["estimated", "solved"] | None = Field(
+        default=None,
+        description="What a cone beam's slab does about the other slices that its rays pass. "
+        "Solving for them takes far more memory and time. Default: estimated.",
     )
     hdf5: bool = Field(default=False, description="Also gather the slices into volume.h5.")
     memory: float | None = Field(
@@ -87,6 +92,7 @@ class Record(_text.Options):
     shown: int = 0  # the slice of the report
     weights: list[float] = []  # noqa: RUF012 (pydantic copies it)
     errors: list[float] = []  # noqa: RUF012
+    gain: float | None = None  # of the learned prior over total variation
 
 
 def load(path: Path) -> tuple[Config, Record | None]:
@@ -96,6 +102,9 @@ def load(path: Path) -> tuple[Config, Record | None]:
     record = None if record is None else Record.checked(record, f"[record] in {path}")
     if table.get("format_version") == 1:
         table, record = _from_first_format(table, record)
+    if table.get("format_version") in (1, 2) and "slab" in table:  # which knew no other way
+        table = {"outside": "solved"} | table
+        record = record and record.model_copy(update={"chosen": [*record.chosen, "outside"]})
     return Config.checked(anchored(table, path.parent), path), record
 
 
@@ -129,7 +138,7 @@ def for_scan(config: Config, fingerprint: str) -> Config:
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Make absolute those values that name files, from ``folder``. The others name datasets."""
     result = dict(table)
-    for key in PATH_KEYS:
+    for key in (*PATH_KEYS, "network"):
         if isinstance(name := table.get(key), str) and "\0" not in name:
             for spelling in (name, name.replace("\\", "/")):
                 pattern = glob.iglob(spelling, root_dir=folder)  # noqa: PTH207
@@ -142,7 +151,11 @@ def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 def dumps(config: Config, record: Record) -> str:
     table = config.model_dump(exclude_none=True, exclude=set(MACHINE_KEYS))
     del table["format_version"]
-    table = {"format_version": FORMAT_VERSION} | table | {"record": record.model_dump()}
+    table = (
+        {"format_version": FORMAT_VERSION}
+        | table
+        | {"record": record.model_dump(exclude_none=True)}
+    )
     text = "# Give this file to --config to repeat the run.\n" + tomli_w.dumps(table)
     return text.encode(errors="replace").decode()  # a file's name need not be valid Unicode
 
@@ -158,7 +171,7 @@ def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
         "hdf5",
         "format_version",
         *["air_bins"] * (wanted.format_version == 1),
-        *["slab"] * (stored.slab is None),
+        *["slab", "outside"] * (stored.slab is None),
         *(
             _SCANNER_KEYS - wanted.given.keys()
             if stored.format_version == 1 and stored.unit == "pixel"

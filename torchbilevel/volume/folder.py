@@ -1,8 +1,10 @@
 """The output folder: who may write it, what it already holds, and clearing it when asked."""
 
 import contextlib
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 import filelock
 
@@ -24,6 +26,10 @@ class Folder:
 
     def part_path(self, row: int) -> Path:
         return self.parts / f"from_{row:05}.h5"
+
+    def scratch(self) -> IO[bytes]:
+        """A file with no name, so that no kill leaves it behind."""
+        return tempfile.TemporaryFile(dir=self.path)
 
     def remove_volume(self) -> None:
         for path in (self.volume, *self.parts.glob("from_*.h5")):

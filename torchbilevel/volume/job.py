@@ -16,8 +16,9 @@ from torchbilevel.calibration import findings
 from torchbilevel.scans import description, loading, writers
 from torchbilevel.scans.raw import RawScan
 from torchbilevel.solving.misfit import Misfit
+from torchbilevel.tuning import learning
 from torchbilevel.volume import config as configs
-from torchbilevel.volume import pictures, plan, ranks
+from torchbilevel.volume import forecast, memory, pictures, plan, ranks
 from torchbilevel.volume.config import MACHINE_KEYS, PATH_KEYS, Config, Record
 from torchbilevel.volume.folder import Folder
 from torchbilevel.volume.worker import Tally, Worker, by_slab
@@ -43,12 +44,16 @@ def run(path: Path, output: Path, config: Config, reporter: Reporter, *, overwri
         device = team.device(config.device)
         begun: Any = None
         if config.calibrate == "none" or not _may_lie_across(scan):
-            plan.rows(scan, config)
+            count = len(plan.rows(scan, config))
+            forecast.check_disk(
+                folder, plan.integrals(scan, config, device).geometry, count, config
+            )
         if team.own == 0:
             reporter.say(description.of(scan))
             stack.enter_context(folder.locked())
             config, record = _begin(scan, folder, config, device, reporter, overwrite)
             begun = config, record, folder.missing(plan.rows(scan, config))
+            _forecast(scan, folder, config, begun[2], device, team, reporter)
             folder.slices.mkdir(exist_ok=True)
         config, record, missing = team.gather(begun)[0]
         rows = plan.rows(scan, config)
@@ -130,15 +135,34 @@ def _begin(
             shown=survey.rows[len(survey.rows) // 2],
             weights=survey.searched.weights if survey.searched else [],
             errors=survey.searched.errors if survey.searched else [],
+            gain=survey.gain,
         )
         folder.begin(resolved, record)
     found = findings.sentences(findings.restored(resolved.findings), "--calibrate no-{}")
     shown = {"center", "method", "prior", "weight", "iterations", "margin", "slab"}
+    shown -= {"method", "weight", "iterations", "margin"} if resolved.learned == "pass" else set()
     facts = resolved.model_dump(include=shown, exclude_none=True)
-    reporter.say(
-        "\n".join([*(description.text({"found": one}) for one in found), description.text(facts)])
-    )
+    chosen = [{"chosen": one} for one in [learning.sentence(resolved, record.gain)] if one]
+    tables = [*({"found": one} for one in found), *chosen, facts]
+    reporter.say("\n".join(map(description.text, tables)))
     return resolved, record
+
+
+def _forecast(
+    scan: RawScan,
+    folder: Folder,
+    config: Config,
+    missing: list[int],
+    device: torch.device,
+    team: ranks.Ranks,
+    reporter: Reporter,
+) -> None:
+    frames = plan.integrals(plan.oriented(scan, config), config, device)
+    budget = memory.budget(config, device, team.on_this_machine)
+    scratch = forecast.scratch_bytes(frames, missing, config, budget) * team.count
+    forecast.check_disk(folder, frames.geometry, len(plan.rows(scan, config)), config, scratch)
+    if sentence := forecast.sentence(frames, missing, config, device, team.count, scratch):
+        reporter.say(sentence)
 
 
 def _finish(

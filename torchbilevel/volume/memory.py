@@ -9,33 +9,43 @@ import torch
 
 from torchbilevel import _memory
 from torchbilevel.calibration.resampling import needed_rows
-from torchbilevel.geometry import ConeBeam, Geometry
-from torchbilevel.solving import slabs
+from torchbilevel.geometry import ConeBeam, Geometry, cones
+from torchbilevel.solving import outside, slabs
 from torchbilevel.solving.integrals import LineIntegrals
 from torchbilevel.solving.run import bytes_needed
+from torchbilevel.solving.settings import is_direct, updated
 from torchbilevel.volume.config import Config
 
 _LARGEST_BATCH, _VECTOR = 16, 8  # more slices are no faster, and a kill loses more
 _THINNEST, _THICKEST = 8, 64  # slabs: the first is half overlap, and the last leaves ranks work
 _WORTH_TRYING = 6 * slabs.OVERLAP  # slices in memory, of which a third are then overlap
+_FOR_READING = 1 / 16  # of the memory, for the rows that a stream reads at once
 _OF_A_GPU = 0.8  # of its free memory
 _REMEDY = "Make it smaller with --binning or --size."
 
 
-def is_coupled(geometry: Geometry, config: Config) -> bool:
-    return isinstance(geometry, ConeBeam) or (config.prior == "tv3d" and config.method != "fbp")
+def spans_slices(config: Config) -> bool:
+    """Whether the iterations' prior is total variation across slices."""
+    if config.prior in (None, "learned"):
+        return config.beam == "cone" or bool(config.neighbours)
+    return config.prior == "tv3d"
+
+
+def is_coupled(config: Config) -> bool:
+    """Whether the iterations solve slices together."""
+    return not is_direct(config) and (config.beam == "cone" or spans_slices(config))
 
 
 def check(geometry: Geometry, starts: range, config: Config, path: Path) -> None:
-    if not is_coupled(geometry, config):
-        _memory.require(bytes_needed(geometry, config), f"One slice of {path}", _REMEDY)
+    if not is_coupled(config):
+        needed = bytes_needed(cones.in_plane(geometry), config)
+        _memory.require(needed, f"One slice of {path}", _REMEDY)
         return
     count = min(config.slab or _THINNEST, len(starts))
-    needed, what = (
-        slab_bytes(geometry, starts, config, count),
-        f"A slab of {count} slices of {path}",
-    )
-    _memory.require(needed, what, _REMEDY + " Or give a smaller --slab." * (count > _THINNEST))
+    needed = slab_bytes(geometry, starts, config, count)
+    what = f"A slab of {count} slices of {path}"
+    remedy = _REMEDY + " Or give a smaller --slab." * (count > _THINNEST)
+    _memory.require(needed, what, remedy + " FDK needs far less: --method fbp.")
     if config.memory is None or needed <= config.memory * 1e9:
         return
     excess = f"{what} needs about {needed / 1e9:,.2g} GB, but --memory is {config.memory:g}."
@@ -52,44 +62,72 @@ def check_ranks(geometry: Geometry, starts: range, config: Config, processes: in
     _memory.require(needed, f"Solving {busy} slabs at once", "Start fewer ranks on each machine.")
 
 
+def slab_of(geometry: Geometry, starts: range, config: Config, slices: range) -> slabs.Slab:
+    if isinstance(geometry, ConeBeam) and is_alone(config, len(starts)):
+        return slabs.with_overlap(geometry, starts, slices, outside.OVERLAP)
+    return slabs.of(geometry, starts, slices)
+
+
+def is_alone(config: Config, slices: int) -> bool:
+    """Whether a cone beam's slabs are solved without the other slices that their rays pass."""
+    return config.beam == "cone" and config.outside != "solved" and (config.slab or 0) < slices
+
+
 def slab_bytes(geometry: Geometry, starts: range, config: Config, count: int) -> int:
-    """For the dearest slab. A cone beam's is at an end, where rays are steepest."""
-    count = min(count, len(starts))
+    """For the dearest slab. A cone beam's is near an end, where rays are steepest."""
+    config = updated(config, slab=(count := min(count, len(starts))))
     if not isinstance(geometry, ConeBeam):
         return min(count + 2 * slabs.OVERLAP, len(starts)) * bytes_needed(geometry, config)
-    firsts = {0, *range(0, len(starts), count)[1:2], *range(0, len(starts), count)[-2:]}
-    parts = (range(first, min(first + count, len(starts))) for first in firsts)
-    return max(bytes_needed(slabs.of(geometry, starts, part).geometry, config) for part in parts)
+    firsts = range(0, len(starts), count)
+    tried = {*firsts[:2], *firsts[-2:], *firsts[:: len(firsts) // 16 + 1]}
+    parts = (range(first, min(first + count, len(starts))) for first in tried)
+    scanners = (slab_of(geometry, starts, config, part).geometry for part in parts)
+    return max(bytes_needed(one, config, alone=is_alone(config, len(starts))) for one in scanners)
 
 
-def allows_slabs(geometry: Geometry, rows: int, config: Config) -> bool:
-    """Whether slabs can be so thick that their overlap costs little."""
-    needed = min(_WORTH_TRYING, rows) * bytes_needed(geometry, config)
-    return needed <= _budget(config, torch.device("cpu"), 1 / 4)
+def allows_slabs(geometry: Geometry, starts: range, config: Config, device: torch.device) -> bool:
+    """Whether the iterations fit, in slabs that are not mostly overlap if there is a choice."""
+    count = _THINNEST if config.beam == "cone" else _WORTH_TRYING - 2 * slabs.OVERLAP
+    needed = slab_bytes(geometry, starts, updated(config, learned="steps"), config.slab or count)
+    return needed <= budget(config, device)
+
+
+def allows_search(geometry: Geometry, config: Config) -> bool:
+    needed = slabs.THINNEST_SEARCH * bytes_needed(cones.in_plane(geometry), config)
+    return needed <= budget(config, torch.device("cpu"))
 
 
 def slab_size(geometry: Geometry, starts: range, config: Config, device: torch.device) -> int:
     """Equal slabs, as thick as fit. The ranks have no say, since the result would show it."""
-    cone, total = isinstance(geometry, ConeBeam), len(starts)
-    budget = _budget(config, device, 1 / 2 if cone else 1 / 4)
-    counts = range(min(_THINNEST, total), (total if cone else min(_THICKEST, total)) + 1)
-    fitting = bisect.bisect(counts, budget, key=lambda n: slab_bytes(geometry, starts, config, n))
+    total, most = len(starts), budget(config, device)
+    if isinstance(geometry, ConeBeam) and slab_bytes(geometry, starts, config, total) <= most:
+        return total
+    thickest = total if isinstance(geometry, ConeBeam) else min(_THICKEST, total)
+    counts = range(min(_THINNEST, total), thickest + 1)
+    fitting = bisect.bisect(counts, most, key=lambda n: slab_bytes(geometry, starts, config, n))
     return math.ceil(total / math.ceil(total / counts[max(fitting - 1, 0)]))
 
 
 def batch_size(frames: LineIntegrals, config: Config, device: torch.device, processes: int) -> int:
     """How many slices that do not depend on each other are read at once."""
     geometry, middle = frames.geometry, frames.starts[len(frames.starts) // 2]
-    budget = _budget(config, device, 1 / 4 / processes)
-    budget -= 4 * geometry.views * geometry.bins * (len(needed_rows(frames, [middle])) - 1)
-    fitting = int(budget // bytes_needed(geometry, config))
+    left = budget(config, device, processes)
+    left -= 4 * geometry.views * geometry.bins * (len(needed_rows(frames, [middle])) - 1)
+    fitting = int(left // bytes_needed(geometry, config))
     return max(1, min(fitting // _VECTOR * _VECTOR or fitting, _LARGEST_BATCH))
 
 
-def _budget(config: Config, device: torch.device, share: float) -> float:
-    """``share`` is of the machine's memory."""
-    budget = share * _memory.total() if config.memory is None else config.memory * 1e9
+def rows_at_once(geometry: Geometry, budget: float) -> int:
+    """How many rows a stream reads together."""
+    fitting = int(_FOR_READING * budget / (4 * geometry.views * geometry.bins))
+    return max(1, min(fitting, 2 * _LARGEST_BATCH))
+
+
+def budget(config: Config, device: torch.device, processes: int = 1) -> float:
+    """In bytes, for each of so many processes on this machine."""
+    share = (1 / 2 if config.beam == "cone" else 1 / 4) / processes
+    most = share * _memory.total() if config.memory is None else config.memory * 1e9
     if device.type != "cuda":
-        return budget
+        return most
     unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return min(budget, _OF_A_GPU * (torch.cuda.mem_get_info(device)[0] + unused))
+    return min(most, _OF_A_GPU * (torch.cuda.mem_get_info(device)[0] + unused))

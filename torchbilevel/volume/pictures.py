@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from torchbilevel import _files
 from torchbilevel.monitoring import plots
 from torchbilevel.monitoring.board import HISTORY_FILE, Board
+from torchbilevel.monitoring.history import History
 from torchbilevel.scans import writers
-from torchbilevel.solving.run import Solution
 from torchbilevel.volume.folder import Folder
 
 _LEAST_FOR_CUTS, _MOST_IN_CUTS = 3, 512
@@ -38,13 +39,12 @@ def has_board(folder: Folder) -> bool:
     return (folder.tensorboard / HISTORY_FILE).exists()
 
 
-def write_board(folder: Folder, result: Solution, method: str) -> None:
+def write_board(folder: Folder, images: Tensor, history: History, method: str) -> None:
     """One slab's run. TensorBoard writes in place, so its files are made elsewhere and copied."""
-    history = result.history
     with tempfile.TemporaryDirectory() as scratch:
         board = Board(Path(scratch, method))
         board.text("settings", folder.settings.read_text(encoding="utf-8"))
-        board.images("slices", result.image, max(history.rows - 1, 0))
+        board.images("slices", images, max(history.rows - 1, 0))
         board.replay(history)
         board.close()
         folder.tensorboard.mkdir(exist_ok=True)

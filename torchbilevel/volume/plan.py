@@ -9,26 +9,26 @@ from torchbilevel import _text
 from torchbilevel.calibration import findings
 from torchbilevel.calibration.procedure import Circumstances
 from torchbilevel.objectives.constraints import Constraint, NonNegative
-from torchbilevel.objectives.priors import Prior, spans_slices
+from torchbilevel.objectives.priors import Prior
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.reconstruction.pipeline import Pipeline
 from torchbilevel.reconstruction.survey import Request, Survey, applicable, survey
 from torchbilevel.scans.integrals import ScanIntegrals
 from torchbilevel.scans.raw import RawScan
 from torchbilevel.solving.integrals import LineIntegrals
-from torchbilevel.tuning import choice
+from torchbilevel.solving.settings import is_learned, updated
+from torchbilevel.tuning import choice, learning, neighbours
 from torchbilevel.volume import memory
 from torchbilevel.volume.config import Config
 
-_LEAST_ROWS = 8
-
 
 def prior(config: Config) -> Prior:
+    """Of the iterations."""
     if config.prior == "wavelet":
         from torchbilevel.objectives.wavelet import WaveletL1
 
         return WaveletL1()
-    return TotalVariation(ndim=3 if config.prior == "tv3d" else 2)
+    return TotalVariation(ndim=3 if memory.spans_slices(config) else 2)
 
 
 def constraint(config: Config) -> Constraint | None:
@@ -55,20 +55,24 @@ def rows(scan: RawScan, config: Config) -> list[int]:
     """Where slices are solved together, binned ones begin at multiples of the binning."""
     scan = oriented(scan, config)
     chosen = scan.starts(_text.parse_range(config.slices))
-    return [row - row % scan.height for row in chosen] if config.slab else list(chosen)
+    together = config.slab or config.beam == "cone" or (is_learned(config) and config.neighbours)
+    return [row - row % scan.height for row in chosen] if together else list(chosen)
 
 
 def check(scan: RawScan, config: Config) -> None:
     """Refuse at once what cannot work."""
     found = findings.checked(config)
     choice.with_possible_scheme(config, prior(config), constraint(config), config.given)
-    if config.given.get("slab") and config.beam != "cone" and config.prior not in (None, "tv3d"):
+    if config.given.get("slab") and config.beam != "cone" and config.prior in ("tv", "wavelet"):
         raise ValueError("--slab is for a cone beam or --prior tv3d. Other slices go one by one.")
     bins = oriented(scan, config).shape[2]
     if config.center is not None and not -1 <= config.center <= bins:
         raise ValueError(f"--center is {config.center}, but the bins are 0 to {bins - 1}.")
     frames = findings.mended_frames(found, integrals(scan, config, torch.device("cpu")))
-    memory.check(frames.geometry, frames.starts, config, scan.path)
+    learned = learning.as_asked(config, config.given, _wishes(config)).learned
+    if learned is None and config.beam == "cone" and learning.may_stream(frames.geometry):
+        learned = "pass"  # which is taken if there is no room for more
+    memory.check(frames.geometry, frames.starts, updated(config, learned=learned), scan.path)
 
 
 def resolve(
@@ -81,12 +85,6 @@ def resolve(
     """Fill in what is open. ``slices`` has no say, so that a trial slice is the volume's own."""
     unlit = bool({"photons", "bad-views"} & findings.kinds(config.calibrate))
     reader = ScanIntegrals(scan, device, config.center, config.size, unlit, scratch)
-    if config.prior is None and (
-        scan.options.beam == "cone" or not _may_span_slices(reader, config)
-    ):
-        config = config.model_copy(
-            update={"prior": "tv3d" if scan.options.beam == "cone" else "tv"}
-        )
     known = Circumstances(
         finds_center=config.center is None,
         center_is_given=config.center is not None,
@@ -95,27 +93,46 @@ def resolve(
         view_numbers=scan.numbers.tolist(),
         overruled=_overruled(config),
     )
-    rival = None if config.prior else TotalVariation(ndim=3)
-    request = Request(prior(config), constraint(config), known, rival)
+    wishes = _wishes(config)._replace(
+        can_iterate=lambda settings: memory.allows_slabs(
+            reader.geometry, reader.starts, updated(config, **settings.model_dump()), device
+        )
+    )
+    own = None if config.prior in (None, "learned") else prior(config)
+    if config.neighbours is None and (own or not _may_span_slices(reader, config)):
+        config = updated(config, neighbours=memory.spans_slices(config))
+    request = Request(own, constraint(config), known, wishes)
     settings = applicable(config.settings, config.given, reader, request)
     found = survey(reader, settings, request, progress)
     center = reader.detector_bin(found.center) if config.center is None else config.center
-    name = config.prior or ("tv3d" if spans_slices(found.prior) else "tv")
-    config = config.model_copy(
-        update=found.settings.model_dump() | {"center": center, "prior": name}
-    )
-    frames = integrals(oriented(scan, config), config, device)
+    config = updated(config, **found.settings.model_dump(), center=center)
+    if own is None:
+        variation = "tv3d" if memory.spans_slices(config) else "tv"
+        config = updated(
+            config, prior="learned" if is_learned(config) or wishes.is_asked_for else variation
+        )
+    return _in_slabs(integrals(oriented(scan, config), config, device), config, device), found
+
+
+def _in_slabs(frames: LineIntegrals, config: Config, device: torch.device) -> Config:
+    """Only iterations have a slab to record. The direct image is the same in any."""
+    if not memory.is_coupled(config):
+        return updated(config, slab=None, outside=None)
+    outside = config.outside or ("estimated" if config.beam == "cone" else None)
+    config = updated(config, outside=outside)
     slab = config.slab or memory.slab_size(frames.geometry, frames.starts, config, device)
-    return config.model_copy(
-        update={"slab": slab if memory.is_coupled(frames.geometry, config) else None}
-    ), found
+    return updated(config, slab=slab)
+
+
+def _wishes(config: Config) -> learning.Wishes:
+    return learning.Wishes(is_asked_for=config.given.get("prior") == "learned")
 
 
 def _may_span_slices(frames: LineIntegrals, config: Config) -> bool:
-    """Whether the prior across slices is worth trying. A weight that was given belongs to tv."""
-    if config.method == "fbp" or config.weight is not None or len(frames.starts) < _LEAST_ROWS:
+    """Whether to ask if the rows are neighbours. A weight that was given belongs to tv."""
+    if config.method == "fbp" or config.weight is not None:
         return False
-    return memory.allows_slabs(frames.geometry, len(frames.starts), config)
+    return len(frames.starts) >= neighbours.FEWEST and memory.allows_search(frames.geometry, config)
 
 
 def _overruled(config: Config) -> dict[str, str]:

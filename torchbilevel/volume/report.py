@@ -15,6 +15,7 @@ from torchbilevel.calibration.findings import Calibration
 from torchbilevel.monitoring import plots
 from torchbilevel.solving.integrals import finite
 from torchbilevel.solving.problem import Problem
+from torchbilevel.tuning import learning
 from torchbilevel.volume.config import Config, Record
 from torchbilevel.volume.folder import Folder
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WIDTH, _IMAGE, _SINOGRAM, _PLOT, _LINE = 11.0, 5.0, 2.8, 2.2, 0.19  # inches
+_OF_THREE = 3.7  # the height of three images side by side
+_CHANGE = "learned prior's change to "
 _COLUMNS, _LETTERS = 3, 140
 _MOST_PIXELS = 1024  # along a side: the sheet shows no more, and drawing more takes long
 
@@ -30,22 +33,24 @@ class Slice(NamedTuple):
     row: int
     seen: Problem  # before its faults are mended
     image: Tensor
-    plain: Tensor  # by FBP, with those faults
-    residual: Tensor
+    plain: Tensor | None  # by FBP, with those faults
+    residual: Tensor | None
+    before: Tensor | None  # what the learned prior began from
 
 
 def write(
     folder: Folder, name: str, shown: Slice, found: Calibration, config: Config, record: Record
 ) -> None:
-    lines = _lines(found, config)
+    lines = _lines(found, config, record)
     small = bool(record.weights) + len(found)
-    heights = [_IMAGE, _SINOGRAM, *[_PLOT] * math.ceil(small / _COLUMNS), _LINE * (len(lines) + 1)]
+    height = _IMAGE if len(images := _images(shown, config)) < 3 else _OF_THREE
+    heights = [height, _SINOGRAM, *[_PLOT] * math.ceil(small / _COLUMNS), _LINE * (len(lines) + 1)]
     figure = plots.blank(_WIDTH, sum(heights) + 0.4)
     figure.suptitle(printable(f"{name}, slice {shown.row}"), parse_math=False)
-    images, sinograms, *rows, text = np.ravel(
+    slices, sinograms, *rows, text = np.ravel(
         np.asarray(figure.subfigures(len(heights), height_ratios=heights))
     )
-    _draw_slices(images, shown, config)
+    _draw_slices(slices, images, shown, config)
     _draw_sinograms(sinograms, shown)
 
     panels = [axes for row in rows for axes in row.subplots(1, _COLUMNS)]
@@ -63,8 +68,18 @@ def write(
         figure.savefig(file, format="png")
 
 
-def _lines(found: Calibration, config: Config) -> list[str]:
-    keys = ("method", "prior", "center", "weight", "iterations", "margin", "operator", "scheme")
+def _lines(found: Calibration, config: Config, record: Record) -> list[str]:
+    keys: tuple[str, ...] = (
+        "method",
+        "prior",
+        "center",
+        "weight",
+        "iterations",
+        "margin",
+        "operator",
+        "scheme",
+    )
+    keys = (*keys[:3], "network") if config.learned == "pass" else (*keys, "network")
     settings = ", ".join(
         f"{key} {value}" for key in keys if (value := getattr(config, key)) is not None
     )
@@ -74,6 +89,7 @@ def _lines(found: Calibration, config: Config) -> list[str]:
     sentences = findings.sentences(found, "--calibrate no-{}") or [nothing]
     if "stripes" in found and found["stripes"].sentence() is None:
         sentences.append("Stripes as faint as the noise of a few flats are fitted with the image.")
+    sentences += filter(None, [learning.sentence(config, record.gain)])
     sentences.append(f"torchbilevel {torchbilevel.__version__}: {settings}.")
     return [
         line
@@ -82,34 +98,58 @@ def _lines(found: Calibration, config: Config) -> list[str]:
     ]
 
 
-def _draw_slices(figure: Any, shown: Slice, config: Config) -> None:
-    (low, high), both = plots.grey_limits(shown.image), figure.subplots(1, 2)
-    titles = "torchbilevel", "FBP, with no fault of the slice mended"
-    for axes, image, title in zip(both, (shown.image, shown.plain), titles, strict=True):
-        drawn = _show(axes, image, title, cmap="gray", vmin=low - (high - low) / 20, vmax=high)
+def _images(shown: Slice, config: Config) -> dict[str, Tensor]:
+    images = {"torchbilevel": shown.image}
+    if shown.plain is not None:
+        images["FBP, with no fault of the slice mended"] = shown.plain
+    elif shown.before is not None:
+        images["FBP"] = shown.before
+    if shown.before is not None:
+        start = "FBP" if config.learned == "pass" else "total variation"
+        images[f"{_CHANGE}{start}"] = shown.image - shown.before
+    return images
+
+
+def _draw_slices(figure: Any, images: dict[str, Tensor], shown: Slice, config: Config) -> None:
+    low, high = plots.grey_limits(shown.image)
+    row, grey = figure.subplots(1, len(images), squeeze=False)[0], []
+    for axes, (title, image) in zip(row, images.items(), strict=True):
         axes.set_axis_off()
-    figure.colorbar(drawn, ax=both, shrink=0.8, pad=0.01, label=f"attenuation per {config.unit}")
+        if title.startswith(_CHANGE):
+            change = _show_signed(axes, image, title)
+            figure.colorbar(change, ax=axes, shrink=0.7, pad=0.01).ax.tick_params(labelsize=8)
+            continue
+        drawn = _show(axes, image, title, cmap="gray", vmin=low - (high - low) / 20, vmax=high)
+        grey.append(axes)
+    bar = figure.colorbar(drawn, ax=grey, shrink=0.7, pad=0.01)
+    bar.set_label(f"attenuation per {config.unit}", fontsize=9)
+    bar.ax.tick_params(labelsize=8)
 
 
 def _draw_sinograms(figure: Any, shown: Slice) -> None:
     sinogram, (left, right) = finite(shown.seen.sinograms)[0], figure.subplots(1, 2)
     low, high = plots.grey_limits(sinogram)
-    reach = 4 * _statistics.root_mean_square(shown.residual) or 1.0
-    drawn = (
-        _show(left, sinogram, "sinogram", cmap="gray", vmin=low, vmax=high, aspect="auto"),
-        _show(
-            right, shown.residual, "residual", cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto"
-        ),
-    )
-    for axes, image in zip((left, right), drawn, strict=True):
+    drawn = {
+        left: _show(left, sinogram, "sinogram", cmap="gray", vmin=low, vmax=high, aspect="auto")
+    }
+    if shown.residual is None:
+        right.set_axis_off()
+    else:
+        drawn[right] = _show_signed(right, shown.residual, "residual", aspect="auto")
+    for axes, image in drawn.items():
         axes.set(xlabel="bin", ylabel="view")
         axes.tick_params(labelsize=8)
         figure.colorbar(image, ax=axes, pad=0.01).ax.tick_params(labelsize=8)
 
 
+def _show_signed(axes: "Axes", image: Tensor, title: str, **style: Any) -> Any:
+    reach = 4 * _statistics.root_mean_square(image) or 1.0
+    return _show(axes, image, title, cmap="RdBu", vmin=-reach, vmax=reach, **style)
+
+
 def _show(axes: "Axes", image: Tensor, title: str, **style: Any) -> Any:
     rows, columns = image.shape
-    axes.set_title(title, fontsize=11)
+    axes.set_title(title, fontsize=10)
     extent = (-0.5, columns - 0.5, rows - 0.5, -0.5)
     return axes.imshow(plots.reduced(image[None], _MOST_PIXELS)[0].numpy(), extent=extent, **style)
 

@@ -1,4 +1,4 @@
-"""Reading, solving and writing a rank's slices, a slab at a time."""
+"""Reading, solving and writing a rank's slices: a slab at a time, or as a stream."""
 
 import collections
 import contextlib
@@ -9,21 +9,23 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchbilevel.calibration import findings
 from torchbilevel.calibration.resampling import needed_rows
-from torchbilevel.geometry import ConeBeam, cones
-from torchbilevel.projectors.filtered import fbp
+from torchbilevel.monitoring.history import History
 from torchbilevel.scans import writers
 from torchbilevel.scans.raw import RawScan
-from torchbilevel.solving import slabs
-from torchbilevel.solving.integrals import LineIntegrals, finite
+from torchbilevel.solving import outside, slabs, streaming
+from torchbilevel.solving.integrals import LineIntegrals
 from torchbilevel.solving.misfit import Misfit
 from torchbilevel.solving.problem import Problem
-from torchbilevel.solving.run import Solution
-from torchbilevel.volume import memory, pictures, plan, report
+from torchbilevel.solving.settings import is_direct
+from torchbilevel.volume import memory, pictures, plan, report, shown
 from torchbilevel.volume.config import Config, Record
 from torchbilevel.volume.folder import Folder
+
+_STREAMED_TOGETHER = 64  # slices, as the least that a portion of the scratch file serves
 
 
 @dataclasses.dataclass
@@ -51,94 +53,157 @@ class Worker:
     advance: Callable[[float], object]
     tally: Tally = dataclasses.field(default_factory=Tally)
 
+    def __post_init__(self) -> None:
+        self._pipeline = plan.pipeline(self.config)
+
     @torch.no_grad()
     def run(self, rows: Sequence[int], ranks: int, ranks_here: int) -> None:
-        frames, config = self._frames(self.scan), self.config
-        if config.slab:
-            memory.check_ranks(frames.geometry, frames.starts, config, ranks_here)
+        whole, config = self._frames(self.scan), self.config
+        if config.slab and not is_direct(config):
+            memory.check_ranks(whole.geometry, whole.starts, config, ranks_here)
             groups = by_slab(rows, self.scan, config)
         else:
-            size = memory.batch_size(frames, config, self.device, ranks_here)
+            size = _STREAMED_TOGETHER
+            if not is_direct(config):
+                size = memory.batch_size(whole, config, self.device, ranks_here)
             groups = [list(rows[i : i + size]) for i in range(0, len(rows), size)]
-        pieces = [self._piece(frames, group) for group in groups]
-        for scan, piece in self._staged(frames, pieces, ranks):
-            seen = plan.pipeline(config).read(self._frames(scan), piece.slab)
-            # A slice's weights set its stepsize, and FFTs gain nothing by a batch.
-            if config.slab or not (
-                "photons" in (config.findings or {}) or config.operator == "fourier"
-            ):
-                self._solve(seen, piece)
+        pieces = [self._piece(whole, group) for group in groups]
+        for frames, portion in self._staged(whole, pieces, ranks):
+            if is_direct(config):
+                own = [row for piece in portion for row in piece.rows]
+                self._stream(frames, own, memory.budget(config, self.device, ranks_here))
                 continue
-            for i, row in enumerate(piece.rows):
-                self._solve(seen.slices(slice(i, i + 1)), self._piece(frames, [row]))
+            for piece in portion:
+                self._iterate(frames, piece)
 
     def _piece(self, frames: LineIntegrals, rows: list[int]) -> _Piece:
-        if not (count := self.config.slab):
-            return _Piece(slabs.Slab(rows, frames.geometry, 0), rows, list(range(len(rows))))
+        config, geometry = self.config, frames.geometry
+        if is_direct(config):
+            starts = _starts(frames, rows)
+            numbers = [row // starts.step for row in rows]
+            needed = streaming.needed_rows(geometry, len(starts), numbers, config)
+            return _Piece(slabs.Slab([starts[i] for i in needed], geometry, 0), rows, [])
+        if not (count := config.slab):
+            return _Piece(slabs.Slab(rows, geometry, 0), rows, list(range(len(rows))))
         numbers = [frames.starts.index(row) for row in rows]
         first = numbers[0] // count * count
         own = range(first, min(first + count, len(frames.starts)))
-        slab = slabs.of(frames.geometry, frames.starts, own)
+        slab = memory.slab_of(geometry, frames.starts, config, own)
         return _Piece(slab, rows, [number - slab.first for number in numbers])
 
     def _frames(self, scan: RawScan) -> LineIntegrals:
         """``scan`` is already oriented."""
         integrals = plan.integrals(scan, self.config, self.device)
-        counting = dataclasses.replace(integrals, repairs=self.tally.repairs)
-        return plan.pipeline(self.config).frames(counting)
+        return self._pipeline.frames(dataclasses.replace(integrals, repairs=self.tally.repairs))
 
     def _staged(
         self, frames: LineIntegrals, pieces: list[_Piece], ranks: int
-    ) -> Iterator[tuple[RawScan, _Piece]]:
+    ) -> Iterator[tuple[LineIntegrals, list[_Piece]]]:
         """Compressed frames are decoded to a scratch file, for as many pieces as fit the disk."""
         scan, (views, _, bins) = self.scan, self.scan.shape
-        rows = max((len(piece.slab.starts) for piece in pieces), default=1) * scan.height
-        piece_bytes = rows * views * bins * scan.frames.stored.dtype.itemsize
+        row_bytes = scan.height * views * bins * scan.frames.stored.dtype.itemsize
         while pieces:
-            count = max(1, shutil.disk_usage(self.folder.path).free // (4 * ranks * piece_bytes))
-            portion, pieces = pieces[:count], pieces[count:]
-            starts = sorted({start for piece in portion for start in piece.slab.starts})
-            staged = scan.staged(needed_rows(frames, starts), self.folder.path)
+            most = shutil.disk_usage(self.folder.path).free / (4 * ranks * row_bytes)
+            starts, count = set(pieces[0].slab.starts), 1
+            for piece in pieces[1:]:
+                if scan.is_compressed and len(starts.union(piece.slab.starts)) > most:
+                    break
+                starts.update(piece.slab.starts)
+                count += 1
+            staged = scan.staged(needed_rows(frames, sorted(starts)), self.folder.path)
             with staged if len(starts) > 1 else contextlib.nullcontext(scan) as ready:
-                yield from ((ready, piece) for piece in portion)
+                yield self._frames(ready), pieces[:count]
+            pieces = pieces[count:]
 
-    def _solve(self, seen: Problem, piece: _Piece) -> None:
-        config, folder, rows = self.config, self.folder, piece.rows
-        assert config.unit is not None
-        found, share = findings.restored(config.findings), len(rows) / (config.iterations or 1)
-        pipeline = plan.pipeline(config)
-        problem = pipeline.mended(seen)
-        if "photons" not in found:
-            self.tally.repairs["shadow"] += int(
-                seen.sinograms[:, problem.view_numbers].isinf().sum()
-            )
-        solution = pipeline.solve(problem, callback=lambda *_: self.advance(share) and None)
+    def _iterate(self, frames: LineIntegrals, piece: _Piece) -> None:
+        config, seen = self.config, self._pipeline.read(frames, piece.slab)
+        # A slice's weights set its stepsize, and FFTs gain nothing by a batch.
+        if config.slab or not ("photons" in self._pipeline.found or config.operator == "fourier"):
+            self._solve(seen, piece, memory.is_alone(config, len(frames.starts)))
+            return
+        for i, row in enumerate(piece.rows):
+            self._solve(seen.slices(slice(i, i + 1)), self._piece(frames, [row]), False)
+
+    def _solve(self, seen: Problem, piece: _Piece, is_alone: bool) -> None:
+        config, rows, problem = self.config, piece.rows, self._mended(seen)
+        problem = outside.taken_off(problem, config.settings) if is_alone else problem
+
+        def advance(iteration: int, _: Tensor) -> None:
+            if iteration <= (config.iterations or 0):
+                self.advance(len(rows) / (config.iterations or 1))
+
+        solution = self._pipeline.solve(problem, callback=advance)
         if self.shown is not None and self.shown in rows:
-            if not pictures.has_board(folder):
-                pictures.write_board(folder, solution, config.method)
-            shown = _shown(self.shown, piece, seen, solution)
-            report.write(folder, self.scan.path.name, shown, found, config, self.record)
+            place = piece.places[rows.index(self.shown)]
+            sheet = shown.of_slab(self.shown, place, piece.slab, seen, solution)
+            self._show(sheet, solution.image, solution.history)
         for row, place in zip(rows, piece.places, strict=True):
-            image = solution.image[place].cpu().numpy()
-            writers.write_slice(
-                folder.slice_path(row), image, seen.geometry.pixel_size, config.unit
-            )
+            self._write(row, solution.image[place], seen)
         self.tally.misfit += solution.misfit
-        if solution.stop_reason == "direct":
-            self.advance(len(rows))
+
+    def _stream(self, frames: LineIntegrals, rows: list[int], budget: float) -> None:
+        starts, geometry = _starts(frames, rows), frames.geometry
+        count, nearest = memory.rows_at_once(geometry, budget), dict[int, Problem]()
+
+        def read(numbers: Sequence[int]) -> Iterator[Problem]:
+            wanted = [starts[number] for number in numbers]
+            for_report = min(wanted, key=lambda start: abs(start - (self.shown or 0)))
+            for first in range(0, len(wanted), count):
+                some = wanted[first : first + count]
+                seen = self._pipeline.read(frames, slabs.Slab(some, geometry, 0))
+                for i, start in enumerate(some):
+                    if start == for_report:
+                        nearest[0] = seen.slices([i])
+                    yield self._mended(seen.slices(slice(i, i + 1)))
+
+        zeros = torch.zeros(
+            1, geometry.views, geometry.bins, dtype=torch.float32, device=self.device
+        )
+        blank = self._pipeline.mended(
+            Problem(zeros, geometry, self._pipeline.prior, self._pipeline.constraint)
+        )
+        stream = streaming.Stream(
+            read,
+            blank,
+            len(starts),
+            self.config.settings,
+            budget,
+            self.folder.scratch,
+            self.advance,
+        )
+        for one in stream.slices([row // starts.step for row in rows]):
+            if (row := starts[one.number]) == self.shown:
+                sheet, history = shown.of_stream(row, one, nearest[0], self._pipeline)
+                self._show(sheet, one.image, history)
+            self._write(row, one.image, blank)
+        self.tally.misfit += stream.misfit
+
+    def _mended(self, seen: Problem) -> Problem:
+        problem = self._pipeline.mended(seen)
+        if "photons" not in self._pipeline.found and (unlit := seen.sinograms.isinf()).any():
+            self.tally.repairs["shadow"] += int(unlit[:, problem.view_numbers].sum())
+        return problem
+
+    def _show(self, sheet: report.Slice, images: Tensor, history: History) -> None:
+        config, folder = self.config, self.folder
+        if not pictures.has_board(folder):
+            pictures.write_board(folder, images, history, config.method)
+        found = findings.restored(config.findings)
+        report.write(folder, self.scan.path.name, sheet, found, config, self.record)
+
+    def _write(self, row: int, image: Tensor, problem: Problem) -> None:
+        assert self.config.unit is not None
+        path, size = self.folder.slice_path(row), problem.geometry.pixel_size
+        writers.write_slice(path, image.cpu().numpy(), size, self.config.unit)
 
 
 def by_slab(rows: Sequence[int], scan: RawScan, config: Config) -> list[list[int]]:
     """The rows in groups that one rank must solve together."""
-    span = config.slab * scan.height if config.slab else 1
+    span = config.slab * scan.height if config.slab and not is_direct(config) else 1
     return [list(group) for _, group in itertools.groupby(rows, lambda row: row // span)]
 
 
-def _shown(row: int, piece: _Piece, seen: Problem, solution: Solution) -> report.Slice:
-    place, i = piece.places[piece.rows.index(row)], piece.slab.starts.index(row)
-    one, geometry = seen.slices([i]).replace(geometry=cones.in_plane(seen.geometry)), seen.geometry
-    if isinstance(geometry, ConeBeam):
-        geometry = cones.part(geometry, range(place, place + 1), range(geometry.detector_rows))
-    sinograms = seen.sinograms if isinstance(geometry, ConeBeam) else one.sinograms
-    plain = fbp(finite(sinograms), geometry, filter="shepp-logan")[0]
-    return report.Slice(row, one, solution.image[place], plain, solution.residual[i])
+def _starts(frames: LineIntegrals, rows: Sequence[int]) -> range:
+    """Of all the slices that are in step with these. Binned ones may begin at any row."""
+    starts = frames.starts
+    return range(rows[0] % starts.step, starts.stop, starts.step)

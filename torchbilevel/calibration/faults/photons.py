@@ -86,13 +86,13 @@ class Photons(SliceFault):
 
     def cleaned(self, problem: Problem) -> Problem:
         assert problem.weights is not None
-        return problem.replace(weights=problem.weights * ~self._near_starved(problem.sinograms))
+        return problem.replace(weights=problem.weights * ~self._near_starved(problem.measured))
 
     def _near_starved(self, sinograms: Tensor) -> Tensor:
         return max_pool1d(sinograms.detach(), 2 * _BESIDE + 1, 1, _BESIDE) >= self.ceiling
 
     def fitted(self, problem: Problem) -> Callable[[Tensor], Tensor]:
-        starved = problem.sinograms >= self.ceiling
+        starved = problem.measured >= self.ceiling
         return lambda residual: residual.relu() * starved
 
     def sentence(self) -> str:

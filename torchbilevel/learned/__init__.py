@@ -1,0 +1,1 @@
+"""The learned prior: its networks, and the files that hold their weights."""

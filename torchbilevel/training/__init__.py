@@ -1,0 +1,1 @@
+"""Training the learned prior, on generated scenes or on a user's own slices."""

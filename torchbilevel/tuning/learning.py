@@ -1,0 +1,128 @@
+"""Choosing between the learned prior and total variation, by how they predict held-back views."""
+
+import collections
+from collections.abc import Callable, Mapping
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from torchbilevel import _statistics
+from torchbilevel.geometry import ConeBeam, Geometry
+from torchbilevel.projectors import coverage
+from torchbilevel.solving import direct, learned_steps, networks
+from torchbilevel.solving.data_term import fittable
+from torchbilevel.solving.problem import Problem
+from torchbilevel.solving.settings import Settings, is_learned, updated
+from torchbilevel.tuning import held_back
+
+_DENSE, _STREAMED = 0.6, 1 / 4  # views for a bin: for one pass, and for one if nothing else fits
+_LEAST_SIDE = 24  # pixels: a smaller image is all border to the network
+_ITERATIVE = ("weight", "method", "start", "callback", "iterations", "scheme")
+
+Use = Literal["pass", "steps"]
+
+
+class Wishes(NamedTuple):
+    is_asked_for: bool = False
+    can_iterate: Callable[[Settings], bool] = lambda settings: True  # within the memory
+
+
+def as_asked(given: Settings, explicit: Mapping[str, object], wishes: Wishes) -> Settings:
+    """With ``learned`` left open only if it is to be chosen. ``explicit`` is what the user gave."""
+    iterative = any(explicit.get(name) is not None for name in _ITERATIVE)
+    other_prior = explicit.get("prior") is not None and not wishes.is_asked_for
+    if given.method == "fbp" or other_prior:
+        return updated(given, learned="none")
+    if explicit.get("learned") is not None:
+        return given
+    if wishes.is_asked_for:
+        learned = "steps" if iterative else given.learned
+        return updated(given, learned=None if learned == "none" else learned)
+    usual = (given.method, given.data_term) == ("fiba", "least-squares")
+    is_tuned = given.learned is None and (given.weight, given.iterations) != (None, None)
+    return updated(given, learned="none") if iterative or is_tuned or not usual else given
+
+
+def may_stream(geometry: Geometry) -> bool:
+    """Whether the views are enough for FBP and one pass, if there is no room for iterations."""
+    return geometry.views >= _STREAMED * geometry.bins and not coverage.has_wedge(geometry.angles)
+
+
+def choose(
+    problem: Problem, settings: Settings, by_variation: Tensor | None, wishes: Wishes
+) -> tuple[Settings, float | None]:
+    """Fill in ``learned``. Also returns by what share it lowers the error in the held-back views.
+
+    ``by_variation`` is the image of total variation without those views, if there is one.
+    """
+    if settings.weight is None:  # the data are blank
+        return updated(settings, learned="none"), None
+    uses, must = _uses(problem, settings, wishes)
+    gain = None
+    for use in uses:
+        tried = networks.named(updated(settings, learned=use))
+        gain = None if by_variation is None else _gain(problem, tried, by_variation)
+        if (gain is not None and gain > 0) or (must and (gain is None or use == uses[-1])):
+            return tried, gain
+    return updated(settings, learned="none"), gain
+
+
+def sentence(settings: Settings, gain: float | None) -> str | None:
+    if not is_learned(settings):
+        if gain is None:
+            return None
+        return (
+            "Total variation is used, because the learned prior's error in held-back views is "
+            f"{abs(gain):.2%} larger."
+        )
+    how = "in one pass after FBP" if settings.learned == "pass" else "after total variation"
+    if gain is None:
+        return f"The learned prior is used, {how}."
+    if gain > 0:
+        return (
+            f"The learned prior is used, {how}, because its error in held-back views is "
+            f"{gain:.2%} less than total variation's."
+        )
+    return (
+        f"The learned prior is used, {how}, as was asked for or as the memory requires. Its error "
+        f"in held-back views is {abs(gain):.2%} larger than total variation's."
+    )
+
+
+def _uses(problem: Problem, settings: Settings, wishes: Wishes) -> tuple[list[Use], bool]:
+    """What to try, cheapest first, and whether one of them must be taken."""
+    geometry = problem.geometry
+    if settings.learned is not None:
+        return ([] if settings.learned == "none" else [settings.learned]), True
+    if min(geometry.image_shape[-2:]) < _LEAST_SIDE and not wishes.is_asked_for:
+        return [], False
+    # FBP knows nothing of what lies beyond the image, nor of rays that count for less than others.
+    weights, is_dense = problem.weights, geometry.views >= _DENSE * geometry.bins
+    is_even = weights is None or bool((weights == weights.max()).all())
+    is_plain = is_even and not settings.margin and settings.data_term == "least-squares"
+    serves = is_dense and is_plain and may_stream(geometry)
+    return (["pass", "steps"] if serves else ["steps"]), wishes.is_asked_for
+
+
+def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> float:
+    settings = updated(settings, smoothness=1.0)  # as for the image of total variation
+    wide = fittable(problem, settings).widened(settings.margin or 0)
+    held = held_back.mask(wide.geometry)
+    seen = wide.views(~held)
+    if settings.learned == "pass":
+        image, noise = direct.backprojected(direct.prepared(seen, settings), settings)
+        image = direct.all_finished(image, noise, settings, seen.constraint)
+    else:
+        (image,) = collections.deque(learned_steps.iterates(seen, settings, by_variation), 1)
+    judge = held_back.Judge(wide.cleaned().views(held), settings, len(held))
+    # A slab's outer rows lack neighbours that they will have.
+    is_slab = settings.neighbours or isinstance(wide.geometry, ConeBeam)
+    ends = len(wide.sinograms) // 4 * is_slab
+
+    def error(image: Tensor) -> float:
+        missed = judge(image)[ends : len(wide.sinograms) - ends]
+        # A ring that stands in for a stripe predicts all views well, and is no merit.
+        missed = missed - missed.mean(-2, keepdim=True) if wide.nuisances else missed
+        return _statistics.root_mean_square(missed.abs())
+
+    return round(1 - error(image) / (error(by_variation) or 1), 4)
