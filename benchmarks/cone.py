@@ -177,7 +177,7 @@ def main():
 
 
 if __name__ == "__main__":
-    from volumes import peak_memory
+    from timing import peak_memory
 
     cone = scanner(int(sys.argv[1]), 60)
     data = Ellipsoids(HEAD.ellipsoids[:2]).sinogram(cone)

@@ -154,8 +154,11 @@ class Outcome:
     images: dict
 
 
-def run(scan, *options):
-    """Of a scan with rows, three are judged: two near the ends, and one between."""
+def run(scan, *options, prior="tv"):
+    """Of a scan with rows, three are judged: two near the ends, and one between.
+
+    With the prior tv, only those are solved.
+    """
     first = scan.rows // 16
     step = max(1, (scan.rows - 1 - 2 * first) // 2)
     output = io.StringIO()
@@ -163,7 +166,7 @@ def run(scan, *options):
         warnings.simplefilter("always", UserWarning)
         arguments = ["reconstruct", scan.write(Path(folder, "scan.h5")), "-o", Path(folder, "out")]
         arguments += ["--slices", f"{first}::{step}", *scan.options, *options]
-        arguments += ["--prior", "tv"]  # so that only the judged slices are solved
+        arguments += ["--prior", prior] if prior else []
         with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
             main(list(map(str, arguments)), standalone_mode=False)
         paths = sorted(Path(folder, "out/slices").iterdir())

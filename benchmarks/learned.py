@@ -69,7 +69,7 @@ GROUPS = {"images": IMAGES, "volumes": VOLUMES, "scans": SCANS, "simulated": cas
 
 
 def compare(case, with_peers):
-    """The default's result, its time over that of total variation, and its error over each rival's."""
+    """The default's result, its time over total variation's, and its error over each rival's."""
     ndim, arguments = 3 if case.sinogram.ndim == 3 else 2, (case.sinogram, case.geometry)
     result, time = timed(lambda: tb.reconstruct(*arguments))
     rival, rivals_time = timed(

@@ -77,7 +77,7 @@ def main():
 
 
 if __name__ == "__main__":
-    from volumes import peak_memory
+    from timing import peak_memory
 
     large = cases.ellipses(cases.HEAD, cases.spread(200), 0.02, size=2048)
     image, time = timed(lambda: tb.reconstruct(large.sinogram, large.geometry).image)

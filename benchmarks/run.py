@@ -9,11 +9,14 @@ NAMES = (
     "projectors",
     "overheads",
     "quality",
+    "learned",
+    "trust",
     "faults",
     "dense",
     "cone",
     "gradients",
     "volumes",
+    "large",
     "machine_code",
 )
 

@@ -29,6 +29,11 @@ def timed(function):
     return result, time.perf_counter() - start
 
 
+def peak_memory():
+    """Of this process, in GB."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+
+
 def heading(title, *columns):
     print(f"\n### {title}\n")
     row(*columns)

@@ -1,6 +1,5 @@
 """Memory and time for whole volumes, and for checkpointed networks. Linux only."""
 
-import re
 import subprocess
 import sys
 import tempfile
@@ -16,14 +15,10 @@ from timing import heading, row, timed
 import torchbilevel as tb
 
 
-def peak_memory():
-    """Of this process, in GB."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
-
-
-def in_own_process(code):
-    """The time and peak memory."""
-    command = [sys.executable, "-c", f"from volumes import *\n{code}\nprint(peak_memory())"]
+def run_command(arguments):
+    """The time and peak memory of torchbilevel, in a process of its own."""
+    code = f"from torchbilevel.cli import main\nmain({arguments}, standalone_mode=False)"
+    command = [sys.executable, "-c", f"{code}\nfrom timing import *\nprint(peak_memory())"]
     options = {"cwd": Path(__file__).parent, "text": True, "stderr": subprocess.DEVNULL}
     output, time = timed(lambda: subprocess.check_output(command, **options))
     return time, float(output.split()[-1])
@@ -43,29 +38,11 @@ def write_scan(path, slices, views, bins):
         file["exchange/theta"] = spread(views).rad2deg()
 
 
-def command(arguments, folder):
-    """Run it, and write down how long its solves took. Choosing the settings is not among them."""
-    from torchbilevel.cli import main
-    from torchbilevel.volume import worker
-
-    times, solve = [], worker.solve
-
-    def timed_solve(*arguments, **options):
-        result, time = timed(lambda: solve(*arguments, **options))
-        times.append(time)
-        return result
-
-    worker.solve = timed_solve
-    main(arguments, standalone_mode=False)
-    Path(folder, "solving").write_text(str(sum(times)))
-
-
 def reconstruct(slices, views, bins, *options):
     with tempfile.TemporaryDirectory() as folder:
         write_scan(f"{folder}/scan.h5", slices, views, bins)
         arguments = ["reconstruct", f"{folder}/scan.h5", "-o", f"{folder}/out", *options]
-        time, peak = in_own_process(f"command({arguments}, {folder!r})")
-        solving = float(Path(folder, "solving").read_text())
+        time, peak = run_command(arguments)
         planned, last = (
             Path(folder, "out", name).stat().st_mtime for name in ("settings.toml", "preview.png")
         )
@@ -73,7 +50,6 @@ def reconstruct(slices, views, bins, *options):
         f"{slices} slices of {bins}², {views} views",
         f"{time:.0f} s",
         f"{(last - planned) / slices:.2f} s",
-        f"{1 - solving / time:.0%}",
         f"{peak:.2f} GB",
     )
 
@@ -100,7 +76,6 @@ def main():
         "scan",
         "whole command",
         "each slice, once settings are chosen",
-        "outside the solve",
         "peak memory",
     )
     for size in ((50, 60, 256), (500, 60, 256), (64, 1800, 2048, "--memory", "2")):

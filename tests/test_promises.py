@@ -109,7 +109,8 @@ def test_settings_of_version_2_are_kept_whole(tmp_path):
         for path in (STORED / "settings-2.toml", tmp_path / "out/settings.toml")
     )
     assert "photons" in stored["findings"]
-    assert all(written[key] == value for key, value in stored.items() if key != "record")
+    kept = stored.keys() - {"record", "format_version"}
+    assert {key: written[key] for key in kept} == {key: stored[key] for key in kept}
 
 
 @pytest.mark.parametrize("name", [p.name for p in sorted(STORED.glob("format-2/*/"))])

@@ -91,7 +91,9 @@ def _tuned(
     sample = calibrator.problem()
 
     def slab() -> Problem:
-        part = slabs.for_search(geometry, frames.starts, calibrator.rows[len(calibrator.rows) // 2])
+        middle = calibrator.rows[len(calibrator.rows) // 2]
+        may_pass = given.learned in (None, "pass") and learning.is_dense(geometry)
+        part = slabs.for_search(geometry, frames.starts, middle, prefers_fans=may_pass)
         pipeline = Pipeline(given, found, sample.prior, request.constraint)
         return pipeline.mended(pipeline.read(frames, part))
 

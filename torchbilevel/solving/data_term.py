@@ -51,7 +51,13 @@ class DataFit:
 
     def prediction(self, x: Tensor) -> Tensor:
         """Rx, plus the nuisances that fit it best."""
-        prediction = self.data.projector(x)
+        return self._with_nuisances(self.data.projector(x))
+
+    def cleaned(self, projection: Tensor) -> Tensor:
+        """The data, less the nuisances that fit this Rx best."""
+        return self.problem.sinograms + (projection - self._with_nuisances(projection))
+
+    def _with_nuisances(self, prediction: Tensor) -> Tensor:
         for explained in self._nuisances:
             prediction = prediction - explained(self.data.residual(prediction))
         return prediction

@@ -7,23 +7,36 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry, ParallelBeam
+from torchbilevel.geometry import ConeBeam, Geometry, ParallelBeam, cones
 from torchbilevel.learned import passes
 from torchbilevel.learned.network import neighbours
 from torchbilevel.objectives.constraints import Constraint, project
+from torchbilevel.objectives.denoising import ResumedProx
+from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
+from torchbilevel.projectors.fourier import cheapest_operator
 from torchbilevel.solving import networks
+from torchbilevel.solving.data_term import DataFit
 from torchbilevel.solving.problem import Problem
-from torchbilevel.solving.settings import Settings, is_learned
+from torchbilevel.solving.settings import Settings, is_learned, updated
 from torchbilevel.solving.start import filtered
+
+_STRENGTHS = (3.0, 2.0, 1.5, 1.0)  # of TV in each round of fitting nuisances, over FBP's noise
+_PROX_CALLS = 3  # each of which goes on from the last
 
 
 def prepared(problem: Problem, settings: Settings) -> Problem:
     """With data that FBP can take as they are. Each row is treated on its own."""
-    problem = problem.cleaned()
-    if problem.weights is None or not is_learned(settings):
-        return problem
-    return problem.replace(sinograms=_filled(problem.sinograms, problem.weights > 0))
+    if not is_learned(settings):
+        return problem.cleaned()
+    ready = _filled(problem.cleaned())
+    if not (noise := max((nuisance.noise for nuisance in problem.nuisances), default=0)):
+        return ready
+    rows = (
+        _refitted(problem.slices([i]), row, noise, settings)
+        for i, row in enumerate(ready.sinograms)
+    )
+    return ready.replace(sinograms=torch.cat(list(rows)))
 
 
 def parts(geometry: Geometry, settings: Settings) -> Sequence[tuple[Tensor, Geometry]]:
@@ -105,8 +118,31 @@ def _halves(geometry: Geometry) -> Sequence[tuple[Tensor, Geometry]]:
     return [(views, geometry.subset(views)) for views in halves]
 
 
-def _filled(sinograms: Tensor, known: Tensor) -> Tensor:
+def _refitted(row: Problem, sinogram: Tensor, noise: float, settings: Settings) -> Tensor:
+    """A row less its nuisances, fitted to FBP that total variation has rid of their traces.
+
+    A cone beam's row passes for a fan beam's, since only what its views share is asked of it.
+    """
+    geometry, sinograms = cones.in_plane(row.geometry), sinogram[None]
+    if isinstance(row.geometry, ConeBeam):
+        settings = updated(settings, operator=cheapest_operator(geometry))
+    row = row.replace(geometry=geometry)
+    fit, prox = DataFit(row, settings), ResumedProx.of(TotalVariation(), row.constraint)
+    in_image = noise / math.sqrt(geometry.views) / geometry.pixel_size
+    for strength in _STRENGTHS:
+        image = filtered(row.replace(sinograms=sinograms), settings)
+        for _ in range(_PROX_CALLS):
+            smooth = prox.step(image, strength * in_image)
+        cleaned = fit.cleaned(projection := fit.data.projector(smooth))
+        sinograms = cleaned if row.weights is None else cleaned.where(row.weights > 0, projection)
+    return sinograms
+
+
+def _filled(problem: Problem) -> Problem:
     """Each masked ray from the nearest known ones: in its view, or else in its bin."""
+    if problem.weights is None:
+        return problem
+    sinograms, known = problem.sinograms, problem.weights > 0
     for axis in (-1, -2):
         if known.all():
             break
@@ -120,4 +156,4 @@ def _filled(sinograms: Tensor, known: Tensor) -> Tensor:
         share = ((places - before) / (after - before).clamp(min=1)).clamp(0, 1).to(values)
         sinograms = ends[0].lerp(ends[1], share).movedim(-1, axis)
         known = known.any(axis, keepdim=True).expand_as(known)
-    return sinograms
+    return problem.replace(sinograms=sinograms)

@@ -20,6 +20,10 @@ class Nuisance(Protocol):
     def iteration_factor(self) -> int:
         """How many times as many iterations a run takes with them."""
 
+    @property
+    def noise(self) -> float:
+        """Of one ray, as it blurs their fit. It is 0 if :meth:`cleaned` leaves nothing to fit."""
+
     def cleaned(self, problem: "Problem") -> "Problem":
         """With as much of them taken off, or masked, as the data alone can show."""
 

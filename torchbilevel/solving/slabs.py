@@ -46,18 +46,20 @@ def whole(geometry: Geometry, starts: range) -> Slab:
     return of(geometry, starts, range(count))
 
 
-def for_search(geometry: Geometry, starts: range, start: int) -> Slab:
+def for_search(geometry: Geometry, starts: range, start: int, *, prefers_fans: bool) -> Slab:
     """As many slices round one row as are quick to solve.
 
-    Of a large and dense cone beam, not even a few are. Its rows near the source's level are then
-    taken as fan beams, which the Fourier method serves.
+    A cone beam's rows near the source's level may pass for fan beams, which are several times as
+    quick. Those of a large and dense scan must, because the Fourier method serves only them.
     """
     work = math.prod(geometry.image_shape[-2:]) * geometry.views
     count, row = min(max(_SEARCH_WORK // work, THINNEST_SEARCH), _THICKEST), starts.index(start)
-    if cheapest_operator(cones.in_plane(geometry)) == "fourier":
-        geometry = cones.in_plane(geometry)
     if isinstance(geometry, ConeBeam):
         below = float(cones.rows_below_horizon(geometry)[row].mean()) * cones.pitch(geometry)
+        is_level = abs(below) < count / 2 and math.isclose(cones.pitch(geometry), 1, rel_tol=0.2)
+        if (prefers_fans and is_level) or cheapest_operator(cones.in_plane(geometry)) == "fourier":
+            geometry, count = cones.in_plane(geometry), min(count, _THICKEST // 2)
+    if isinstance(geometry, ConeBeam):
         count = min(count, math.ceil(len(starts) * cones.pitch(geometry)))
         first = round(cones.source_height(geometry) + below - count / 2)
     else:

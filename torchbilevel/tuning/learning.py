@@ -10,7 +10,7 @@ from torchbilevel import _statistics
 from torchbilevel.geometry import ConeBeam, Geometry
 from torchbilevel.projectors import coverage
 from torchbilevel.solving import direct, learned_steps, networks
-from torchbilevel.solving.data_term import fittable
+from torchbilevel.solving.data_term import DataFit, fittable
 from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.settings import Settings, is_learned, updated
 from torchbilevel.tuning import held_back
@@ -43,8 +43,13 @@ def as_asked(given: Settings, explicit: Mapping[str, object], wishes: Wishes) ->
     return updated(given, learned="none") if iterative or is_tuned or not usual else given
 
 
+def is_dense(geometry: Geometry) -> bool:
+    """Whether the views are enough for FBP and one pass."""
+    return geometry.views >= _DENSE * geometry.bins and may_stream(geometry)
+
+
 def may_stream(geometry: Geometry) -> bool:
-    """Whether the views are enough for FBP and one pass, if there is no room for iterations."""
+    """Whether the views will do for it, if there is no room for iterations."""
     return geometry.views >= _STREAMED * geometry.bins and not coverage.has_wedge(geometry.angles)
 
 
@@ -58,13 +63,16 @@ def choose(
     if settings.weight is None:  # the data are blank
         return updated(settings, learned="none"), None
     uses, must = _uses(problem, settings, wishes)
-    gain = None
-    for use in uses:
-        tried = networks.named(updated(settings, learned=use))
-        gain = None if by_variation is None else _gain(problem, tried, by_variation)
-        if (gain is not None and gain > 0) or (must and (gain is None or use == uses[-1])):
-            return tried, gain
-    return updated(settings, learned="none"), gain
+    tried = [networks.named(updated(settings, learned=use)) for use in uses]
+    if by_variation is None or not tried:
+        return tried[0] if tried and must else updated(settings, learned="none"), None
+    gains = []
+    for one in tried:
+        gains.append(_gain(problem, one, by_variation))
+        if gains[-1] > 0:
+            break
+    best = max(gains)
+    return tried[gains.index(best)] if must or best > 0 else updated(settings, learned="none"), best
 
 
 def sentence(settings: Settings, gain: float | None) -> str | None:
@@ -97,10 +105,10 @@ def _uses(problem: Problem, settings: Settings, wishes: Wishes) -> tuple[list[Us
     if min(geometry.image_shape[-2:]) < _LEAST_SIDE and not wishes.is_asked_for:
         return [], False
     # FBP knows nothing of what lies beyond the image, nor of rays that count for less than others.
-    weights, is_dense = problem.weights, geometry.views >= _DENSE * geometry.bins
+    weights = problem.weights
     is_even = weights is None or bool((weights == weights.max()).all())
     is_plain = is_even and not settings.margin and settings.data_term == "least-squares"
-    serves = is_dense and is_plain and may_stream(geometry)
+    serves = is_plain and is_dense(geometry)
     return (["pass", "steps"] if serves else ["steps"]), wishes.is_asked_for
 
 
@@ -114,15 +122,19 @@ def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> float:
         image = direct.all_finished(image, noise, settings, seen.constraint)
     else:
         (image,) = collections.deque(learned_steps.iterates(seen, settings, by_variation), 1)
-    judge = held_back.Judge(wide.cleaned().views(held), settings, len(held))
+    judged = wide.cleaned()
+    if (
+        wide.nuisances
+    ):  # a ring that stands in for a stripe predicts all views well, and is no merit
+        fit = DataFit(wide, settings)
+        judged = judged.replace(sinograms=fit.cleaned(fit.data.projector(by_variation)))
+    judge = held_back.Judge(judged.views(held), settings, len(held))
     # A slab's outer rows lack neighbours that they will have.
     is_slab = settings.neighbours or isinstance(wide.geometry, ConeBeam)
     ends = len(wide.sinograms) // 4 * is_slab
 
     def error(image: Tensor) -> float:
         missed = judge(image)[ends : len(wide.sinograms) - ends]
-        # A ring that stands in for a stripe predicts all views well, and is no merit.
-        missed = missed - missed.mean(-2, keepdim=True) if wide.nuisances else missed
         return _statistics.root_mean_square(missed.abs())
 
     return round(1 - error(image) / (error(by_variation) or 1), 4)

@@ -18,7 +18,7 @@ from torchbilevel.volume.config import Config
 
 _LARGEST_BATCH, _VECTOR = 16, 8  # more slices are no faster, and a kill loses more
 _THINNEST, _THICKEST = 8, 64  # slabs: the first is half overlap, and the last leaves ranks work
-_WORTH_TRYING = 6 * slabs.OVERLAP  # slices in memory, of which a third are then overlap
+_WORTH_TRYING = 4  # overlaps in a slab, so that they are at most a third of the work
 _FOR_READING = 1 / 16  # of the memory, for the rows that a stream reads at once
 _OF_A_GPU = 0.8  # of its free memory
 _REMEDY = "Make it smaller with --binning or --size."
@@ -87,7 +87,7 @@ def slab_bytes(geometry: Geometry, starts: range, config: Config, count: int) ->
 
 def allows_slabs(geometry: Geometry, starts: range, config: Config, device: torch.device) -> bool:
     """Whether the iterations fit, in slabs that are not mostly overlap if there is a choice."""
-    count = _THINNEST if config.beam == "cone" else _WORTH_TRYING - 2 * slabs.OVERLAP
+    count = _WORTH_TRYING * (outside.OVERLAP if config.beam == "cone" else slabs.OVERLAP)
     needed = slab_bytes(geometry, starts, updated(config, learned="steps"), config.slab or count)
     return needed <= budget(config, device)
 

@@ -41,6 +41,10 @@ class Photons(SliceFault):
         return math.log(max(self.photons / _STARVED, _STARVED))
 
     @property
+    def noise(self) -> float:
+        return 0.0
+
+    @property
     def iteration_factor(self) -> int:
         return 4 if self.starved else 2  # rays of little weight move the image little
 
