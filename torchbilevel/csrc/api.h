@@ -59,8 +59,8 @@ TB_EXPORT const char* tb_project_cone(const TbContext*, const TbImages*, const T
                                       const void* volume, void* sinograms);
 TB_EXPORT const char* tb_backproject_cone(const TbContext*, const TbImages*, const TbCone*,
                                           const void* sinograms, void* volume);
-TB_EXPORT const char* tb_interpolate_cone(const TbContext*, const TbImages*, const TbCone*, int64_t adds,
-                                          const void* sinograms, void* volume);
+TB_EXPORT const char* tb_interpolate_cone(const TbContext*, const TbImages*, const TbCone*,
+                                          int64_t adds, const void* sinograms, void* volume);
 TB_EXPORT const char* tb_interpolate_cone_transposed(const TbContext*, const TbImages*,
                                                      const TbCone*, const void* volume,
                                                      void* sinograms);

@@ -19,7 +19,8 @@ struct Level {
   int64_t whole;
   double rest;
 
-  explicit Level(double height) : whole(int64_t(floor(height + 0.3))), rest(height - double(whole)) {
+  explicit Level(double height)
+      : whole(int64_t(floor(height + 0.3))), rest(height - double(whole)) {
     if (sizeof(T) == 4) rest = rint(rest * (1 << 22)) / (1 << 22);
   }
 };
@@ -55,7 +56,7 @@ class RowPairs {
  public:
   const Span pairs;  // that are stored. The first and the last hold the detector's outer rows.
   const int64_t half;
-  std::vector<T> numbers;  // of those pairs: a broadcast from memory takes no arithmetic port
+  std::vector<T> numbers;  // of those pairs, plus kWhole: a broadcast takes no arithmetic port
 
   RowPairs(const TbImages& shape, const TbCone& cone, Span views)
       : pairs(needed(shape, cone)),
@@ -64,7 +65,8 @@ class RowPairs {
         views_(views),
         values_(new T[views.size() * (cone.scanner.bins + 2) * 2 * half + W]) {
     std::fill_n(at(views.past, -1), W, T{});
-    for (int64_t pair = pairs.first; pair < pairs.past; ++pair) numbers.push_back(T(pair));
+    for (int64_t pair = pairs.first; pair < pairs.past; ++pair)
+      numbers.push_back(T(pair) + kWhole<T>);
   }
 
   T* at(int64_t view, int64_t bin) const {
@@ -127,9 +129,9 @@ void add_cast(const Casts<T>& casts, int x, const RowPairs<T>& rows, int64_t v, 
   const Vec<T> to_left = splat(casts.left[x]), to_right = splat(casts.right[x]);
   const int64_t odd = rows.half, lowest = rows.pairs.first;
   Vec<T> z = lane_numbers<T>() + T(first);
-  const auto add = [&](T* to, Vec<T> place, Vec<T> even_row, Vec<T> even, Vec<T> other) {
-    const Vec<T> share = magnitude(place - even_row), rise = other - even;
-    store(to, madd(share + share, rise, even) + load(to));
+  const auto add = [&](T* to, Vec<T> off, Vec<T> even, Vec<T> other) {
+    const Vec<T> share = magnitude(off), rise = other - even;
+    store(to, madd(share + share, rise, even + load(to)));
   };
   const double start = double(top) + double(first) * pitch - double(lowest) - 1e-2;
   const bool inside = start >= 0 && start + double(slices + W) * pitch + 2 < double(rows.half);
@@ -138,15 +140,25 @@ void add_cast(const Casts<T>& casts, int x, const RowPairs<T>& rows, int64_t v, 
     constexpr double kOne = double(int64_t(1) << 32);
     int64_t window = int64_t(start * kOne);
     const int64_t step = int64_t(W * double(pitch) * kOne);
-    for (T* const end = pillar + slices; pillar < end; pillar += W, z += T(W), window += step) {
+    Vec<T> place = madd(z, splat(pitch), splat(top)), whole = place + kWhole<T>, off, even, other;
+    const auto fetch_next = [&] {
       const int64_t at = window >> 32;
-      const Vec<T> place = madd(z, splat(pitch), splat(top)), even_row = nearest(place);
-      const Vec<T> origin = splat(rows.numbers[at]);
       const Vec<T> evens = madd(to_left, load(left + at), to_right * load(right + at));
       const Vec<T> odds = madd(to_left, load(left + odd + at), to_right * load(right + odd + at));
-      add(pillar, place, even_row, shuffle(evens, truncated(even_row - origin)),
-          shuffle(odds, truncated(place - origin)));
+      const Index<T> index = bits(whole) - bits(splat(rows.numbers[at]));
+      off = place - (whole - kWhole<T>), even = shuffle(evens, index);
+      other = shuffle(odds, index + (bits(off) >> (8 * sizeof(T) - 1)));
+      window += step, z += T(W);
+      place = madd(z, splat(pitch), splat(top)), whole = place + kWhole<T>;
+    };
+    // Three vectors are under way at once, since one is a longer chain than a core looks ahead.
+    fetch_next();
+    for (T* const last = pillar + slices - W; pillar < last; pillar += W) {
+      const Vec<T> its_off = off, its_even = even, its_other = other;
+      fetch_next();
+      add(pillar, its_off, its_even, its_other);
     }
+    add(pillar, off, even, other);
     return;
   }
   for (T* const end = pillar + slices; pillar < end; pillar += W, z += T(W)) {
@@ -155,15 +167,15 @@ void add_cast(const Casts<T>& casts, int x, const RowPairs<T>& rows, int64_t v, 
     const auto between = [&](Index<T> at) {
       return madd(to_left, gather(left, at), to_right * gather(right, at));
     };
-    add(pillar, place, nearest(place), between(floor_index(nearest(place)) - Int<T>(lowest)),
+    add(pillar, place - nearest(place), between(floor_index(nearest(place)) - Int<T>(lowest)),
         between(floor_index(place) + Int<T>(odd - lowest)));
   }
 }
 
 // With `adds`, the sums go on from what the volume holds.
 template <class T>
-void interpolate_cone(const TbContext& context, const TbImages& shape, const TbCone& cone, bool adds,
-                      const T* sinograms, T* volume) {
+void interpolate_cone(const TbContext& context, const TbImages& shape, const TbCone& cone,
+                      bool adds, const T* sinograms, T* volume) {
   using Tile = Pillars<T, kFeldkampTile>;
   const int64_t views = cone.scanner.views, level = Level<T>(cone.source_height).whole;
   const RowPairs<T> rows(shape, cone, {0, views});

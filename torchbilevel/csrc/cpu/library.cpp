@@ -81,8 +81,8 @@ const char* tb_backproject_cone(const TbContext* context, const TbImages* shape,
   });
 }
 
-const char* tb_interpolate_cone(const TbContext* context, const TbImages* shape, const TbCone* cone, int64_t adds,
-                                const void* sinograms, void* volume) {
+const char* tb_interpolate_cone(const TbContext* context, const TbImages* shape, const TbCone* cone,
+                                int64_t adds, const void* sinograms, void* volume) {
   ask_for_huge_pages(volume, *context, *shape);
   return dispatch(context, sinograms, volume, [&](auto in, auto out) {
     tb::interpolate_cone(*context, *shape, *cone, adds, in, out);

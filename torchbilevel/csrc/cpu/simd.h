@@ -11,7 +11,7 @@
 //   permute(p, i)        the same for 0 <= i < kLanes, and faster still
 //   shuffle(v, i)        v[i] in each lane
 //   nearest(v)           the nearest whole number
-//   truncated(v)         floor_index for v >= 0, and faster
+//   bits(v)              its bits, as an index
 //   magnitude(v)         |v|
 //   every_other<k>(p)    p[k], p[k + 2], ...
 //   inverse_root(v)      1 / sqrt(v), to rounding, for normal positive v
@@ -205,22 +205,25 @@ T inverse_root(T v) {
 #if defined(TB_AVX2)
 inline F32 floored(F32 v) { return _mm256_floor_ps(v); }
 inline F32 positive(F32 v) { return _mm256_max_ps(v, F32{}); }
-inline F32 nearest(F32 v) { return _mm256_round_ps(v, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC); }
-inline I32 truncated(F32 v) { return I32(_mm256_cvttps_epi32(v)); }
 inline F32 magnitude(F32 v) { return F32(I32(v) & 0x7fffffff); }
 #endif
 template <class T>
 Vec<T> permute(const T* p, Index<T> i) {
   return shuffle(load(p), i);
 }
+// Adding this rounds to a whole number, which the last bits then count.
+template <class T>
+constexpr T kWhole = T(sizeof(T) == 4 ? 0x1.8p23 : 0x1.8p52);
 template <class V>
-V nearest(V v) {  // adding this number leaves no bits for a fraction
-  constexpr auto kLarge = decltype(lane(v, 0))(sizeof(lane(v, 0)) == 4 ? 0x1.8p23 : 0x1.8p52);
+V nearest(V v) {
+  constexpr auto kLarge = kWhole<decltype(lane(v, 0))>;
   return (v + kLarge) - kLarge;
 }
 template <class V>
-auto truncated(V v) {
-  return floor_index(v);
+auto bits(V v) {
+  Index<decltype(lane(v, 0))> result;
+  std::memcpy(&result, &v, sizeof v);
+  return result;
 }
 template <class V>
 V magnitude(V v) {
