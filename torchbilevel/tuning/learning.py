@@ -116,18 +116,20 @@ def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> float:
     settings = updated(settings, smoothness=1.0)  # as for the image of total variation
     wide = fittable(problem, settings).widened(settings.margin or 0)
     held = held_back.mask(wide.geometry)
-    seen = wide.views(~held)
+    judged, fit = wide.cleaned(), DataFit(wide, settings)
+    projection = fit.data.projector(by_variation)
+    if wide.nuisances:  # a ring in place of a stripe predicts all views well, and is no merit
+        judged = judged.replace(sinograms=fit.cleaned(projection))
     if settings.learned == "pass":
-        image, noise = direct.backprojected(direct.prepared(seen, settings), settings)
-        image = direct.all_finished(image, noise, settings, seen.constraint)
+        # Gaps would give FBP streaks that the real run will not have, so the rival fills them.
+        guessed = projection + (wide.sinograms - judged.sinograms)
+        gaps = held[:, None].to(guessed.device)
+        filled = wide.replace(sinograms=guessed.where(gaps, wide.sinograms))
+        image, noise = direct.backprojected(direct.prepared(filled, settings), settings)
+        image = direct.all_finished(image, noise, settings, wide.constraint)
     else:
-        (image,) = collections.deque(learned_steps.iterates(seen, settings, by_variation), 1)
-    judged = wide.cleaned()
-    if (
-        wide.nuisances
-    ):  # a ring that stands in for a stripe predicts all views well, and is no merit
-        fit = DataFit(wide, settings)
-        judged = judged.replace(sinograms=fit.cleaned(fit.data.projector(by_variation)))
+        images = learned_steps.iterates(wide.views(~held), settings, by_variation)
+        (image,) = collections.deque(images, maxlen=1)
     judge = held_back.Judge(judged.views(held), settings, len(held))
     # A slab's outer rows lack neighbours that they will have.
     is_slab = settings.neighbours or isinstance(wide.geometry, ConeBeam)
