@@ -36,13 +36,14 @@ nav:
       - scans.md
       - faults.md
       - automatic.md
+      - learned-prior.md
       - cone-beam.md
       - volumes.md
       - devices.md
       - optimizers.md
       - learning.md
       - experiments.md
-      - performance.md
+      - benchmarks.md
       - architecture.md
   - Reference:
       - api.md

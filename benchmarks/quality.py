@@ -1,4 +1,4 @@
-"""The default reconstruction against FBP, SIRT, svmbir and the best fixed weight."""
+"""Total variation with the chosen weight, against FBP, SIRT, svmbir and the best fixed weight."""
 
 import json
 import os
@@ -13,6 +13,8 @@ from timing import heading, row, timed
 
 import torchbilevel as tb
 
+TV = tb.TotalVariation()
+
 
 def compare(name, case):
     # A real scan is judged by projecting the image, so every method gets room for all the sample.
@@ -22,7 +24,7 @@ def compare(name, case):
         lambda: peers.sirt(case.sinogram, geometry),
         lambda: peers.mbir(case.sinogram, geometry),
         lambda: tuned_tv.sweep(case)[1],
-        lambda: tb.reconstruct(case.sinogram, geometry, margin=margin).image,
+        lambda: tb.reconstruct(case.sinogram, geometry, margin=margin, prior=TV).image,
     ]
     results = [(case.error(image), time) for image, time in map(timed, methods)]
     cells = [
@@ -58,7 +60,7 @@ def with_outliers():
         row(
             name,
             *(
-                f"{case.error(tb.reconstruct(sinogram, case.geometry, data_term=t).image):.3f}"
+                f"{case.error(tb.reconstruct(sinogram, case.geometry, data_term=t, prior=TV).image):.3f}"
                 for t in terms
             ),
         )
@@ -71,7 +73,7 @@ def main():
     if "TORCHBILEVEL_SCANS" in os.environ:
         groups["Real, on the views left out"] = cases.REAL
     for title, group in groups.items():
-        heading(title, "case", "FBP", "SIRT", "svmbir", "TV sweep", "default", "default / sweep")
+        heading(title, "case", "FBP", "SIRT", "svmbir", "best weight", "chosen weight", "ratio")
         for name, make in group.items():
             compare(name, make())
 

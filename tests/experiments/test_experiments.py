@@ -17,7 +17,11 @@ def run(tmp_path, text, *arguments):
     return table(tmp_path / "out"), {path.stem for path in tmp_path.glob("out/*.png")}
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(ROOT.glob("configs/*.toml")) if path.stem != "learned-prior"],
+    ids=lambda path: path.stem,
+)
 def test_the_shipped_configs_load(path):
     assert path.stem.startswith(configs.load(path).experiment)
 

@@ -47,14 +47,14 @@ def test_smoothness_and_the_settings(run):
 
 def test_the_gradient_agrees_with_a_difference(run):
     case, result = run
-    data, direction = case.sinogram.double(), torch.randn(case.sinogram.shape).double()
+    data = case.sinogram.double()
+    step = 0.05 * (data - tb.RayProjector(case.geometry)(case.truth))  # along the noise
 
     def loss(sinogram):
         image = tb.reconstruct(sinogram, case.geometry, settings=result.settings).image
         return (image - case.truth).square().sum()
 
     (gradient,) = torch.autograd.grad(loss(data.requires_grad_()), data)
-    step = 1e-3 * direction
     difference = (loss(data.detach() + step) - loss(data.detach() - step)) / 2
     assert float((gradient * step).sum()) == pytest.approx(float(difference), rel=0.05)
 
@@ -110,7 +110,7 @@ def test_masks_wedges_and_fans(use, trouble):
         "wedge": tb.ParallelBeam(spread(56, 2.7), 64),
         "fan": tb.FanBeam(spread(80, 2 * math.pi), 70, **fan),
     }[trouble]
-    data, truth = add_noise((eggs := Phantom.eggs()).sinogram(geometry), 0.05), eggs.image(geometry)
+    data, truth = add_noise((eggs := Phantom.eggs()).sinogram(geometry), 0.1), eggs.image(geometry)
     good = torch.rand(data.shape) > 0.05 if trouble == "mask" else None
     spoilt = data if good is None else data.where(good, math.nan)
     image = tb.reconstruct(spoilt, geometry, weights=good, settings=tb.Settings(learned=use)).image

@@ -18,6 +18,11 @@ def default():
     return tb.reconstruct(SINOGRAM, GEOMETRY)
 
 
+@pytest.fixture(scope="module")
+def by_variation():
+    return tb.reconstruct(SINOGRAM, GEOMETRY, prior=tb.TotalVariation())
+
+
 @pytest.mark.parametrize(("noise", "most"), [(0.1, 0.205), (0.02, 0.086), (0.005, 0.065)])
 def test_quality_on_the_phantom(noise, most):
     sinogram, geometry, truth = head(256, 48, noise)
@@ -40,16 +45,19 @@ def test_exact_data_get_a_nearly_exact_image():
     )
 
 
-def test_the_result_says_what_happened(default):
-    history, residual = default.history, tb.RayProjector(GEOMETRY)(default.image) - SINOGRAM
-    assert default.stop_reason == "weight reached"
-    assert history["iteration"] == list(range(default.settings.iterations + 1))
+def test_the_result_says_what_happened(by_variation):
+    history, residual = (
+        by_variation.history,
+        tb.RayProjector(GEOMETRY)(by_variation.image) - SINOGRAM,
+    )
+    assert by_variation.stop_reason == "weight reached"
+    assert history["iteration"] == list(range(by_variation.settings.iterations + 1))
     assert history["f0"][-1] == pytest.approx(float(residual.square().sum() / 2), 1e-4)
-    assert history["f1"][-1] == pytest.approx(float(tb.TotalVariation()(default.image)), 1e-4)
-    assert default.misfit == pytest.approx(float(residual.norm() / SINOGRAM.norm()), 1e-4)
+    assert history["f1"][-1] == pytest.approx(float(tb.TotalVariation()(by_variation.image)), 1e-4)
+    assert by_variation.misfit == pytest.approx(float(residual.norm() / SINOGRAM.norm()), 1e-4)
     harmonic = sum(1 / i for i in range(1, 11))
     assert harmonic * history["mu"][-2] / history["lr"][-2] == pytest.approx(
-        default.settings.weight
+        by_variation.settings.weight
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from helpers import cli, head, raw_scan, read_slices, same_slices, spread, write_exchange
+from helpers import cli, cone_beam, head, raw_scan, read_slices, same_slices, spread, write_exchange
 from oracles import relative_error
 
 import torchbilevel as tb
@@ -66,6 +66,7 @@ SCANS = {
 @pytest.mark.parametrize("name", [*SCANS, "masked", "cut off", "striped"])
 def test_the_fast_scheme_is_about_as_good_as_the_plain(name):
     geometry, options = SCANS.get(name, tb.ParallelBeam(spread(150), 160)), {}
+    options["prior"] = tb.TotalVariation()
     scanned = geometry.replace(image_shape=(210, 210)) if name == "cut off" else geometry
     sinogram, truth = (
         add_noise(Phantom.eggs(3).sinogram(scanned), 0.03),
@@ -113,6 +114,5 @@ def test_what_cannot_be_fast_is_refused():
     sinogram, geometry, _ = head()
     with pytest.raises(ValueError, match="The fast scheme needs"):
         tb.reconstruct(sinogram, geometry, scheme="fast", data_term="huber")
-    fan = tb.FanBeam(spread(30), 64, source_to_axis=200, source_to_detector=300)
-    with pytest.raises(TypeError, match="parallel rays only"):
-        tb.reconstruct(sinogram, fan, operator="fourier")
+    with pytest.raises(TypeError, match="rays in one plane only"):
+        tb.reconstruct(sinogram.expand(4, -1, -1), cone_beam(64, 30, 4), operator="fourier")

@@ -47,6 +47,8 @@ class StandIn(TorchFunctionMode):
             t for t in _pytree.tree_leaves((arguments, options)) if isinstance(t, torch.Tensor)
         ]
         there = any(isinstance(tensor, Remote) for tensor in tensors)
+        if name == "_has_compatible_shallow_copy_type" and there:  # so a module's weights move
+            return False
         if name in ("to", "cpu"):
             return self._moved(name, *arguments, **options)
         if self.default and function in _device_constructors() and options.get("device") is None:

@@ -37,7 +37,7 @@ def job(request, tmp_path_factory):
     (geometry, slices, options), folder = SCANS[request.param], tmp_path_factory.mktemp("slabs")
     data = add_noise(LONG.sinogram(geometry, slices=slices), 0.05, ndim=3)
     np.savez(folder / "scan.npz", data=data.transpose(0, 1), angles=geometry.angles)
-    command = ["reconstruct", folder / "scan.npz", *options]
+    command = ["reconstruct", folder / "scan.npz", *options, "--learned=steps"]
     assert "Warning" not in cli(*command, "--slab", 10, "-o", folder / "out")
     return command, folder / "out", LONG.image(geometry, slices=slices)
 
@@ -45,7 +45,7 @@ def job(request, tmp_path_factory):
 def test_slabs_leave_no_seam_and_beat_single_slices(job, tmp_path):
     command, folder, truth = job
     cli(*command, "-o", tmp_path / "whole")
-    assert [recorded(tmp_path / "whole")[key] for key in ("prior", "slab")] == ["tv3d", 40]
+    assert [recorded(tmp_path / "whole")[key] for key in ("prior", "slab")] == ["learned", 40]
     errors = [relative_error(volume(f), truth) for f in (folder, tmp_path / "whole")]
     assert errors[0] == pytest.approx(errors[1], rel=0.02)
     seams = [
