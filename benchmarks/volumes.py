@@ -19,7 +19,7 @@ def run_command(arguments):
     """The time and peak memory of torchbilevel, in a process of its own."""
     code = f"from torchbilevel.cli import main\nmain({arguments}, standalone_mode=False)"
     command = [sys.executable, "-c", f"{code}\nfrom timing import *\nprint(peak_memory())"]
-    options = {"cwd": Path(__file__).parent, "text": True, "stderr": subprocess.DEVNULL}
+    options = {"cwd": Path(__file__).parent, "text": True}
     output, time = timed(lambda: subprocess.check_output(command, **options))
     return time, float(output.split()[-1])
 
