@@ -55,7 +55,7 @@ VOLUMES = {
 
 def against_rtk():
     heading(
-        "256³, 60 views",
+        "256³: 60 views for the pair, and 240 for FDK",
         "half the cone's angle",
         "RTK's pair",
         "times as fast",
@@ -68,9 +68,11 @@ def against_rtk():
         geometry = scanner(256, 60, widths=widths)
         R, peer = tb.RayProjector(geometry), Rtk(geometry)
         (theirs, forward), ours = peer.project(volume), R(volume)
-        pair, fdk = forward + peer.backproject(ours)[1], peer.fdk(ours)[1]
+        pair, dense = forward + peer.backproject(ours)[1], scanner(256, 240, widths=widths)
+        data = tb.RayProjector(dense)(volume)
+        fdk = Rtk(dense).fdk(data)[1]
         own_pair = seconds(lambda R=R: R.adjoint(R(volume)), budget=3)
-        own_fdk = seconds(lambda g=geometry, ours=ours: tb.fbp(ours, g), budget=2)
+        own_fdk = seconds(lambda g=dense, data=data: tb.fbp(data, g), budget=2)
         row(
             f"{math.degrees(math.atan(0.5 / widths)):.0f}°",
             f"{pair:.1f} s",
@@ -146,41 +148,8 @@ def walnut():
     row(f"{time:.0f} s", f"{time / fdk:.1f} ({fdk:.0f} s)", *errors)
 
 
-def scaling():
-    heading(
-        "Five iterations, 60 views",
-        "volume",
-        "seconds",
-        "for each voxel",
-        "peak memory",
-        "for each voxel",
-    )
-    for size in (256, 512):
-        time, peak = map(
-            float, subprocess.check_output([sys.executable, __file__, str(size)]).split()
-        )
-        row(
-            f"{size}³",
-            f"{time:.1f}",
-            f"{1e9 * time / size**3:.0f} ns",
-            f"{peak:.2f} GB",
-            f"{1e9 * peak / size**3:.0f} bytes",
-        )
-
-
 def main():
     against_rtk()
     quality()
-    scaling()
     if "TORCHBILEVEL_SCANS" in os.environ:
         walnut()
-
-
-if __name__ == "__main__":
-    from timing import peak_memory
-
-    cone = scanner(int(sys.argv[1]), 60)
-    data = Ellipsoids(HEAD.ellipsoids[:2]).sinogram(cone)
-    fixed = tb.Settings(weight=1.0, level=0.2, iterations=5, margin=0, scheme="fast")
-    with warnings.catch_warnings(action="ignore"):
-        print(timed(lambda: tb.reconstruct(data, cone, settings=fixed))[1], peak_memory())

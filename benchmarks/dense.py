@@ -1,5 +1,6 @@
 """Dense scans: whole reconstructions in units of ASTRA's forward plus back projection."""
 
+import math
 import os
 
 import cases
@@ -38,9 +39,7 @@ def measure(name, case):
     further = timed(lambda: tb.reconstruct(*arguments, settings=result.settings))[1]
     fbp = timed(lambda: tb.fbp(case.sinogram, case.geometry.replace()))[1]
     cells = [f"{time / pair:.3f} ({time:.2f} s)" for time in (whole, further, fbp)]
-    row(
-        name, f"{pair:.0f} s", *cells, result.settings.iterations, f"{case.error(result.image):.4f}"
-    )
+    row(name, f"{pair:.0f} s", *cells, result.settings.learned, f"{case.error(result.image):.4f}")
 
 
 def convolution():
@@ -54,10 +53,23 @@ def convolution():
         row(f"{size}², {views:,} views", f"{1e3 * pair:.0f} ms", f"{1e3 * both:.0f} ms")
 
 
+def fan_against_parallel():
+    bins, views = 1944, 3600
+    lengths = {"source_to_axis": 2 * bins, "source_to_detector": 2 * bins}
+    fan = tb.FanBeam(cases.spread(views, 2 * math.pi), bins, **lengths)
+    sinogram = torch.rand(views, bins)
+    times = [
+        seconds(lambda g=geometry: tb.fbp(sinogram, g), budget=3)
+        for geometry in (tb.ParallelBeam(cases.spread(views), bins), fan)
+    ]
+    heading(f"FBP of {bins:,} bins and {views:,} views", "parallel", "fan", "ratio")
+    row(*(f"{time:.2f} s" for time in times), f"{times[1] / times[0]:.2f}")
+
+
 def main():
     small = cases.ellipses(cases.HEAD, cases.spread(30), NOISE, 64)
-    tb.reconstruct(small.sinogram, small.geometry)  # which loads torch's optimizers
-    columns = "case", "a pair", "whole default", "a further slice", "FBP", "iterations", "error"
+    tb.reconstruct(small.sinogram, small.geometry)  # which loads the modules
+    columns = "case", "a pair", "whole default", "a further slice", "FBP", "learned", "error"
     heading("Dense scans with 3% noise, in pairs", *columns)
     measure("head, 1024², 900 views", cases.ellipses(cases.HEAD, cases.spread(900), NOISE, 1024))
     measure("gravel, 1024², 900 views", cases.photograph("gravel", 900, NOISE, size=1024))
@@ -68,3 +80,4 @@ def main():
     if "TORCHBILEVEL_SCANS" in os.environ:
         measure("dendrites, 1640², 315 views: on 45 others", real())
     convolution()
+    fan_against_parallel()

@@ -77,9 +77,5 @@ def main():
         "the same with the first use of `reconstruct`",
         f"{added('from torchbilevel import reconstruct'):.1f} s",
     )
-    row(
-        "of which torch's compiler, which any optimizer loads",
-        f"{added('import torch._dynamo'):.1f} s",
-    )
     command = [sys.executable, "-m", "torchbilevel", "--help"]
     row("`torchbilevel --help`", f"{seconds(lambda: subprocess.check_output(command)):.2f} s")

@@ -88,7 +88,8 @@ def guides():
 def symptoms():
     geometry, eggs = tb.ParallelBeam(cases.spread(180), 160), tb.simulation.Phantom.eggs()
     sinogram = tb.simulation.add_noise(eggs.sinogram(geometry), 0.02)
-    chosen = tb.reconstruct(sinogram, geometry, calibrate="none").settings
+    prior = tb.TotalVariation()
+    chosen = tb.reconstruct(sinogram, geometry, prior=prior, calibrate="none").settings
     offsets = 2 * torch.randn(160, generator=torch.Generator().manual_seed(0))
     narrow = geometry.replace(bins=110, center=None, image_shape=None)
     runs = {
@@ -152,7 +153,21 @@ def comparisons():
     save("cases.png", rows, 3)
 
 
+def learned():
+    rows = []
+    for name, views, noise in (("bonegfiltslice.tif", 256, 0.04), ("asphalt_gray.tif", 48, 0.01)):
+        case = cases.photograph(name, views, noise)
+        images = both(case)
+        rival = tb.reconstruct(case.sinogram, case.geometry, prior=tb.TotalVariation()).image
+        images = {"FBP": images["FBP"], "total variation": rival, "default": images["torchbilevel"]}
+        middles = {f"{k}: {case.error(v):.3f}": v[56:200, 56:200] for k, v in images.items()}
+        truth = {f"scanned in {views} views": case.truth[56:200, 56:200]}
+        rows.append((truth | middles, float(case.truth.quantile(0.999))))
+    save("learned.png", rows, 2.8)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for name in sys.argv[1:] or ("rings", "comparisons", "guides", "symptoms", "real_volumes"):
+        groups = "rings", "comparisons", "learned", "guides", "symptoms", "real_volumes"
+        for name in sys.argv[1:] or groups:
             globals()[name]()

@@ -57,13 +57,8 @@ def with_outliers():
     terms = ["least-squares", "huber"]
     heading("The head with 2% noise", "data", *terms)
     for name, sinogram in (("clean", case.sinogram), ("1% zingers and two dead bins", spoilt)):
-        row(
-            name,
-            *(
-                f"{case.error(tb.reconstruct(sinogram, case.geometry, data_term=t, prior=TV).image):.3f}"
-                for t in terms
-            ),
-        )
+        results = (tb.reconstruct(sinogram, case.geometry, data_term=t, prior=TV) for t in terms)
+        row(name, *(f"{case.error(result.image):.3f}" for result in results))
 
 
 def main():

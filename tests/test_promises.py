@@ -113,10 +113,11 @@ def test_settings_of_version_2_are_kept_whole(tmp_path):
     assert {key: written[key] for key in kept} == {key: stored[key] for key in kept}
 
 
-@pytest.mark.parametrize("name", [p.name for p in sorted(STORED.glob("format-2/*/"))])
-def test_a_half_done_folder_of_version_2_is_finished_as_it_was_begun(name, tmp_path):
-    """Between them the folders hold every beam and every kind of finding."""
-    stored = STORED / "format-2" / name
+@pytest.mark.parametrize(
+    "stored", sorted(STORED.glob("format-*/*/")), ids=lambda p: f"{p.parent.name}-{p.name}"
+)
+def test_a_half_done_folder_of_a_later_version_is_finished_as_it_was_begun(stored, tmp_path):
+    """Between them the folders hold every beam, prior and kind of finding."""
     folder = shutil.copytree(stored, tmp_path / "out")
     settings = (folder / "settings.toml").read_text()
     scan = STORED / "format-2" / tomllib.loads(settings)["record"]["scan"].rpartition("/")[2]
