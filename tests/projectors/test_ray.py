@@ -206,6 +206,25 @@ def test_a_large_batch_of_many_views_gets_each_slices_own_bits(backend, threads,
     assert torch.equal(projector.adjoint(y), torch.stack([projector.adjoint(one) for one in y]))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rays_about_a_pixel_apart_are_traced_as_in_a_batch(seed):
+    """A single slice finds their pixels by a shortcut, from bounds that a near source strains."""
+    random = np.random.default_rng(seed)
+    for _ in range(25):
+        shape, pixel = tuple(random.integers(9, 140, 2).tolist()), random.uniform(0.65, 1.7)
+        angles = [*AWKWARD, *random.uniform(0, 7, 40)]
+        options = {"image_shape": shape, "center": random.integers(200, 400) / 4}
+        distance = random.choice([0.55, 1, 3, 30]) * math.hypot(*shape) * pixel / 1.5
+        geometry = (
+            fan(angles, 150, distance, pixel_size=pixel / 1.5, **options)
+            if seed % 2
+            else tb.ParallelBeam(angles, 150, pixel_size=random.choice([1, pixel]), **options)
+        )
+        R, x = tb.RayProjector(geometry), torch.rand(4, *shape)
+        assert torch.equal(R(x[0]), sinogram := R(x)[0])
+        assert relative_error(R.adjoint(sinogram), R.adjoint(sinogram.double())) < 1e-5
+
+
 def test_subsets(backend):
     projector = tb.RayProjector(GEOMETRIES["square"], backend=backend.option)
     x = torch.rand(16, 16, device=backend.device)

@@ -50,14 +50,13 @@ void trace_chunk(const Rows& strip, int64_t top, const View view, int64_t first_
     const Ray<T> ray = steep_ray<T>(view.line<Parallel>(bin), 0, y0 + kStripRows / 2);
     whole[k] = ray.whole, rest[k] = ray.rest, slope[k] = ray.slope, width[k] = ray.width;
   }
+  const double least = lesser(fabs(view.line(first).x), fabs(view.line(last).x));
+  const double bend = Parallel ? 0 : (W - 1) * fabs(view.depth.x) / (2 * least);
   for (int k = 0; k < count; k += W) {
     const double a = first + k, b = lesser(a + (W - 1), last);
-    const double a_in = crossing(a, y0), a_out = crossing(a, y0 + kStripRows);
-    const double b_in = crossing(b, y0), b_out = crossing(b, y0 + kStripRows);
-    const Bounds bounds{lesser(a_in, b_in), greater(a_in, b_in), lesser(a_out, b_out),
-                        greater(a_out, b_out)};
-    if (greater(bounds.high_in, bounds.high_out) < -1) continue;
-    if (lesser(bounds.low_in, bounds.low_out) > strip.width + 1) continue;
+    const Bounds bounds{crossing(a, y0), crossing(b, y0), crossing(a, y0 + kStripRows),
+                        crossing(b, y0 + kStripRows), bend};
+    if (bounds.high() < -1 || lesser(bounds.low_in(), bounds.low_out()) > strip.width + 1) continue;
     strip.trace({load(whole + k), load(rest + k), load(slope + k), load(width + k)}, bounds,
                 sums + (first_bin + k) * Rows::kSlices, lesser(W, count - k));
   }

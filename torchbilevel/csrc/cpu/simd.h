@@ -74,6 +74,8 @@ template <class T>
 constexpr int kLanes = sizeof(Vec<T>) / sizeof(T);
 template <class T>
 constexpr int kWindow = kLanes<T> > 8 ? 2 * kLanes<T> : 16;
+template <class T>  // on AVX2, where a lookup takes four instructions
+constexpr bool kBlendsBeatLookups = sizeof(Vec<T>) == 32 && sizeof(T) == 4;
 
 template <class T>
 Vec<T> splat(T value) {

@@ -15,9 +15,14 @@ namespace tb {
 
 constexpr int kStripRows = 32;
 
-// Where the leftmost and rightmost rays of a bundle enter and leave the strip.
+// Where the first and last rays of a bundle enter and leave the strip.
 struct Bounds {
-  double low_in, high_in, low_out, high_out;
+  double first_in, last_in, first_out, last_out;
+  double bend;  // how far the others may be from equal spacing, as a share of the bundle's width
+
+  double low_in() const { return lesser(first_in, last_in); }
+  double low_out() const { return lesser(first_out, last_out); }
+  double high() const { return greater(greater(first_in, last_in), greater(first_out, last_out)); }
 };
 
 // Rows are numbered from the strip's middle, which halves the rounding error of positions.
@@ -31,16 +36,16 @@ struct RowNumbers {  // a broadcast from memory takes no arithmetic port
 template <class T>
 constexpr RowNumbers<T> kRowNumbers{};
 
-// In row y, each ray lies in the pixel `left` and, for `in_right` of its width, in the next.
+// In row y, each ray lies in the pixel ray.whole - 1 + step and, for `in_right` of its width, in
+// the next.
 template <class T>
 struct Crossing {
-  Index<T> left;
-  Vec<T> in_right;
+  Index<T> step;
+  Vec<T> edge, in_right;  // `edge` is the step as a number
 
-  // `origin` is the floor of ray.whole, less one, from wherever `left` is to be counted.
-  Crossing(const Ray<Vec<T>>& ray, Index<T> origin, int y) {
+  Crossing(const Ray<Vec<T>>& ray, int y) {
     const Vec<T> end = madd(ray.slope, splat(kRowNumbers<T>.at[y]), ray.rest);
-    left = floor_index(end) + origin, in_right = lesser(fraction(end), ray.width);
+    step = floor_index(end), edge = floored(end), in_right = lesser(fraction(end), ray.width);
   }
 };
 
@@ -83,44 +88,102 @@ class Strip {
 
   // Adds the first `count` rays' sums to `sums`.
   void trace(const Ray<Vec<T>>& ray, const Bounds& bounds, T* sums, int count) const {
+    if (count == W) return store(sums, load(sums) + total(ray, bounds));
+    const Vec<T> some = looked_up(ray, bounds);
+    for (int k = 0; k < count; ++k) sums[k] += lane(some, k);
+  }
+
+ private:
+  static constexpr int W = kLanes<T>;
+  static constexpr double kSlack = 1e-3;  // covers rounding in T
+  static constexpr int kAhead = 32;       // the hardware does not prefetch down a column
+
+  T* row(int y) const { return pixels_.data() + y * stride_ + kWindow<T>; }
+
+  Vec<T> total(const Ray<Vec<T>>& ray, const Bounds& bounds) const {
+    if constexpr (kBlendsBeatLookups<T>) {
+      // Rays are about a pixel apart, so ray k is only a few pixels from k pixels beside the first.
+      // If they meet at the source between the strip's ends, `out` is negative.
+      const bool reversed = bounds.last_in < bounds.first_in;
+      const double in = fabs(bounds.last_in - bounds.first_in);
+      const double out = (bounds.last_out - bounds.first_out) * (reversed ? -1 : 1);
+      const double slack = bounds.bend * greater(in, out) + kSlack;
+      const double few = greater(fabs(in - (W - 1)), fabs(out - (W - 1))) + 2 * slack;
+      const double enters = bounds.low_in() + lesser(in - (W - 1), 0.0) - slack;
+      const double leaves = bounds.low_out() + lesser(out - (W - 1), 0.0) - slack;
+      if (few < 1) return blended<1>(ray, reversed, enters, leaves);
+      if (few < 2) return blended<2>(ray, reversed, enters, leaves);
+      if (few < 3) return blended<3>(ray, reversed, enters, leaves);
+    }
+    return looked_up(ray, bounds);
+  }
+
+  // From the left, ray k lies k to k + Few pixels beside the line from `enters` to `leaves`.
+  template <int Few>
+  Vec<T> blended(Ray<Vec<T>> ray, bool reversed, double enters, double leaves) const {
+    const Vec<T> lanes = lane_numbers<T>();
+    const Index<T> order = floor_index(reversed ? T(W - 1) - lanes : lanes);
+    for (Vec<T>* field : {&ray.whole, &ray.rest, &ray.slope, &ray.width})
+      *field = shuffle(*field, order);
+    const double drift = (leaves - enters) / kStripRows, end = enters + greater(drift, 0.0);
+    const double base = floor(end);
+    alignas(64) T edges[kStripRows];
+    alignas(64) Int<T> windows[kStripRows];
+    for (int y = 0; y < kStripRows; y += W) {
+      const Vec<T> edge = floored(madd(lanes + T(y), splat(T(drift)), splat(T(end - base))));
+      const Index<T> window =
+          floor_index(clamp(edge + T(base - 1), splat(T(-kWindow<T>)), splat(T(width))));
+      store(edges + y, edge), std::memcpy(windows + y, &window, sizeof window);
+    }
+    const Vec<T> level = lanes + T(base) - ray.whole;
+    Sum<T> sum;
+    const T* pixels = row(0);
+    for (int y = 0; y < kStripRows; ++y, pixels += stride_) {
+      const Crossing<T> at(ray, y);
+      const Vec<T> beside = at.edge - edges[y];
+      const T* const window = pixels + windows[y];
+      Vec<T> left = load(window), right = load(window + 1), next = right;
+      for (int k = 1; k <= Few; ++k) {
+        const auto farther = beside >= level + T(k);
+        left = farther ? next : left, next = load(window + k + 1), right = farther ? next : right;
+      }
+      sum.add(left, right, at.in_right);
+    }
+    return shuffle(sum.total(1 / ray.width), order);
+  }
+
+  Vec<T> looked_up(const Ray<Vec<T>>& ray, const Bounds& bounds) const {
     constexpr int kStep = kWindow<T> / 4;
-    constexpr double kSlack = 1e-3;  // covers rounding in T
     const Index<T> origin = floor_index(ray.whole) - 1;
-    const double drift = (bounds.low_out - bounds.low_in) * (double(kStep) / kStripRows);
-    const double spread = greater(bounds.high_in - bounds.low_in, bounds.high_out - bounds.low_out);
+    const double drift = (bounds.low_out() - bounds.low_in()) * (double(kStep) / kStripRows);
+    const double spread =
+        greater(fabs(bounds.last_in - bounds.first_in), fabs(bounds.last_out - bounds.first_out));
     Sum<T> sum;
     if (spread + fabs(drift) + 2 + 2 * kSlack < kWindow<T>) {
       // One window holds all pixels of kStep rows. Fixed point keeps the floor of its left edge off
       // the vector ports.
       constexpr double kOne = 1 << 24;
-      int64_t edge = int64_t((bounds.low_in + lesser(drift, 0.0) - kSlack - 1) * kOne);
+      int64_t edge = int64_t((bounds.low_in() + lesser(drift, 0.0) - kSlack - 1) * kOne);
       const int64_t edge_step = int64_t(drift * kOne);
       for (int y = 0; y < kStripRows; y += kStep, edge += edge_step) {
-        const int64_t left = edge >> 24;
-        if (left <= -kWindow<T> || left >= width) continue;
-        const T* window = row(y) + left;
+        const int64_t first = edge >> 24;
+        if (first <= -kWindow<T> || first >= width) continue;
+        const T* window = row(y) + first;
         for (int k = 0; k < kStep; ++k, window += stride_) {
-          const Crossing<T> at(ray, origin - Int<T>(left), y + k);
-          sum.add(lookup(window, at.left), lookup(window, at.left + 1), at.in_right);
+          const Crossing<T> at(ray, y + k);
+          const Index<T> left = at.step + (origin - Int<T>(first));
+          sum.add(lookup(window, left), lookup(window, left + 1), at.in_right);
         }
       }
     } else {
       for (int y = 0; y < kStripRows; ++y) {
-        const Crossing<T> at(ray, origin, y);
-        const Index<T> left = clamp(at.left, Index<T>{} - 2, Index<T>{} + Int<T>(width));
+        const Crossing<T> at(ray, y);
+        const Index<T> left = clamp(at.step + origin, Index<T>{} - 2, Index<T>{} + Int<T>(width));
         sum.add(gather(row(y), left), gather(row(y), left + 1), at.in_right);
       }
     }
-    const Vec<T> total = sum.total(1 / ray.width);
-    if (count == W) return store(sums, load(sums) + total);
-    for (int k = 0; k < count; ++k) sums[k] += lane(total, k);
+    return sum.total(1 / ray.width);
   }
-
- private:
-  static constexpr int W = kLanes<T>;
-  static constexpr int kAhead = 32;  // the hardware does not prefetch down a column
-
-  T* row(int y) const { return pixels_.data() + y * stride_ + kWindow<T>; }
 
   void fill_block(const T* columns, int rows, int64_t x) {
     constexpr int kSize = W * kStripRows;
@@ -190,8 +253,9 @@ class Stack {
     alignas(64) T in_right[kStripRows][W], inverse_widths[W];
     const Index<T> origin = floor_index(ray.whole) - 1;
     for (int y = 0; y < kStripRows; ++y) {
-      const Crossing<T> at(ray, origin, y);
-      const Index<T> offset = clamp(at.left, Index<T>{} - kPad, Index<T>{} + Int<T>(width)) * W;
+      const Crossing<T> at(ray, y);
+      const Index<T> offset =
+          clamp(at.step + origin, Index<T>{} - kPad, Index<T>{} + Int<T>(width)) * W;
       std::memcpy(offsets[y], &offset, sizeof offset);
       store(in_right[y], at.in_right);
     }

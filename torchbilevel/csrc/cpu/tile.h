@@ -5,6 +5,7 @@
 
 #include "equal_footprints.h"
 #include "tasks.h"
+#include "varying_footprints.h"
 
 namespace tb {
 
@@ -148,110 +149,42 @@ class Tile {
     }
   }
 
-  // Any beam whose rays here all lean clearly one way. A ray along a x + b y + c = 0 cuts from a
-  // pixel a length that is a trapezoid in that function at its centre, with ramps min(|a|, |b|) and
-  // a base |a| + |b|. All three are linear in the bin, so only the measurement is looked up.
   bool try_footprints(const View& view, const T* bins) {
-    constexpr double kLeastRamp = 1e-2;
-    const Extent extent(view, x0_, y0_, columns_, rows_);
-    if (extent.high < -1 || extent.low > scanner_.bins) return true;
-    const Affine<double> low = view.line(extent.low), high = view.line(extent.high);
-    // Within a vector, the bins are found as if each row had the depth of the middle one.
-    const double pitch = greater(fabs(low.x), fabs(high.x)) / extent.nearest;
-    const double bend = fabs(view.depth.x * view.depth.y) / (extent.nearest * extent.nearest);
-    const double error = (W - 1) * (W - 1) * pitch * bend * rows_ + 1e-4;
-    const double reach = extent.reach(low, high) + error;
-    const int taps = int(lesser(2 * reach + 1, 5.0));
-    const double first = floor(extent.low - reach - error), last = extent.high + reach + 1;
-    const Affine<double> a = view.line(first), b = view.line(last);
-    const double sign_x = a.x < 0 ? -1 : 1, sign_y = a.y < 0 ? -1 : 1;
-    const double least =
-        lesser(lesser(sign_x * a.x, sign_x * b.x), lesser(sign_y * a.y, sign_y * b.y));
-    if (least < kLeastRamp || taps > 4 || last - first > 4 * kTile ||
-        (W - 1) * pitch + 2 + 2 * error > kWindow<T>) {
-      return false;
-    }
-    const int count = int(last - first) + 1;
-    copy_bins(bins, int64_t(first), count, T(scanner_.scale));
+    VaryingFootprints<T> footprints(view, x0_, y0_, columns_, rows_);
+    if (footprints.out_of_sight(scanner_.bins)) return true;
+    if (!footprints.serve()) return false;
+    copy_bins(bins, footprints.first, footprints.count, T(scanner_.scale));
     T* const factors = table(S);
-    for (int k = 0; k < count; ++k) {
-      const Affine<double> line = view.line(first + k);
-      factors[k] = T(step_length(line) / lesser(fabs(line.x), fabs(line.y)));
-    }
+    footprints.write_factors(factors);
     for (int s = 0; s < S; ++s) {
-      for (int k = 0; k < count; k += W)
+      for (int k = 0; k < footprints.count; k += W)
         store(table(s) + k, load(table(s) + k) * load(factors + k));
     }
-
-    const Footprints job{view, first, reach, error, sign_x, sign_y};
-    // With pixels no larger than bins, the first bins of W pixels in a row lie within W bins.
-    const bool close = (W - 1) * pitch + 1 + 2 * error < W;
-    if (taps <= 2) close ? add_footprints<2, true>(job) : add_footprints<2, false>(job);
-    if (taps == 3) close ? add_footprints<3, true>(job) : add_footprints<3, false>(job);
-    if (taps == 4) add_footprints<4, false>(job);
+    footprints.specialise([&](auto taps, auto ramps, auto close) {
+      add_footprints<decltype(taps)::value, decltype(ramps)::value, decltype(close)::value>(
+          footprints);
+    });
     return true;
   }
 
-  struct Footprints {
-    View view;
-    double first, reach;    // the tables' first bin, and how far from a pixel's centre rays meet it
-    double error;           // of the bin on which a lane is taken to fall
-    double sign_x, sign_y;  // of a and b
-  };
-
-  template <int Taps, bool Close>
-  void add_footprints(const Footprints job) {
-    const View view = job.view;
-    const T turn_x = T(-job.sign_x * view.depth.x), turn_y = T(-job.sign_y * view.depth.y);
-    const Vec<T> turn_half = splat((turn_x + turn_y) / 2);
+  template <int Taps, int Ramps, bool Close>
+  void add_footprints(VaryingFootprints<T>& footprints) {
     const int64_t stride = table_stride_;
     const T* const values = table(0);
-    const int rows = rows_;
-    for (int x = 0; x < columns_; x += W) {
-      // Each row's numbers are taken, in float64, from the first bin that any of its lanes needs.
-      alignas(64) T places[kTile], pitches[kTile], distances[kTile], slopes_x[kTile],
-          slopes_y[kTile], depths[kTile];
-      alignas(64) int32_t windows[kTile];
-      const int last_lane = lesser(W, columns_ - x) - 1;
-      // Lanes are counted from the one with the lowest bin.
-      const int lowest = job.sign_x < 0 ? last_lane : 0;
-      const double left = double(x0_ + x + lowest) + 0.5, top = double(y0_) + 0.5;
-      for (int y = 0; y < rows; ++y) {
-        const double depth = view.depth(left, top + y), inverse = 1 / depth;
-        const double at = view.top(left, top + y) * inverse, place = at + (1 - job.reach);
-        const double bin = floor(place - job.error);
-        windows[y] = int32_t(bin - job.first), depths[y] = T(depth), places[y] = T(place - bin);
-        pitches[y] = T(job.sign_x * (view.top.x - at * view.depth.x) * inverse);
-        distances[y] = T((at - bin) * depth);
-        slopes_x[y] = T(job.sign_x * (view.top.x - bin * view.depth.x));
-        slopes_y[y] = T(job.sign_y * (view.top.y - bin * view.depth.y));
-      }
-      // Spare lanes repeat the last column: beyond the image the depth may vanish.
-      const Vec<T> columns = lesser(lane_numbers<T>(), splat(T(last_lane))) - T(lowest);
-      const Vec<T> lanes = columns * T(job.sign_x), deeper = columns * T(view.depth.x);
-      const Vec<T> bent = lanes / (1 + deeper / T(view.depth(left, top + (rows - 1) / 2.0)));
+    for (int x = 0, rows = rows_; x < columns_; x += W) {
+      const auto column = footprints.start_column(x);
       T* sum = sums(x, 0);
       for (int y = 0; y < rows; ++y, sum += S * W) {
-        const Vec<T> place = madd(bent, splat(pitches[y]), splat(places[y]));
-        const Vec<T> depth = deeper + depths[y], bin = floored(place), slope = splat(slopes_x[y]);
-        const Index<T> at = floor_index(place);
-        Vec<T> distance = madd(-bin, depth, madd(lanes, slope, splat(distances[y])));
-        Vec<T> along_x = madd(bin, splat(turn_x), slope);
-        Vec<T> along_y = madd(bin, splat(turn_y), splat(slopes_y[y])), total[S];
-        Vec<T> half = (along_x + along_y) * T(0.5);
-        for (int s = 0; s < S; ++s) total[s] = load(sum + s * W);
-        for (int tap = 0; tap < Taps; ++tap) {
-          // The last candidate lies beyond the pixel's centre.
-          const Vec<T> inward =
-              tap == Taps - 1 ? half + distance : lesser(half - distance, half + distance);
-          const Vec<T> weight = positive(lesser(inward, lesser(along_x, along_y)));
-          for (int s = 0; s < S; ++s) {
-            const T* window = values + s * stride + windows[y] + tap;
-            total[s] = madd(weight, Close ? permute(window, at) : lookup(window, at), total[s]);
-          }
-          distance -= depth, along_x += turn_x, along_y += turn_y, half += turn_half;
+        Vec<T> weights[Taps];
+        const Index<T> at = footprints.template weigh<Taps, Ramps>(column, y, weights);
+        const T* window = values + footprints.windows[y];
+        for (int s = 0; s < S; ++s, window += stride) {
+          Vec<T> total = load(sum + s * W);
+          for (int tap = 0; tap < Taps; ++tap)
+            total =
+                madd(weights[tap], (Close ? permute<T> : fetch<true, T>)(window + tap, at), total);
+          store(sum + s * W, total);
         }
-        for (int s = 0; s < S; ++s) store(sum + s * W, total[s]);
       }
     }
   }
