@@ -8,7 +8,11 @@ from helpers import CSRC, NATIVE
 
 from torchbilevel.core import library
 
-SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+SANITIZERS = [
+    "-O0",
+    "-fsanitize=address,undefined,float-cast-overflow",
+    "-fno-sanitize-recover=all",
+]
 FLAGS = {
     "avx512": ["-DTB_AVX512", "-march=skylake-avx512"],
     "avx2": ["-DTB_AVX2", "-mavx2", "-mfma"],

@@ -81,14 +81,16 @@ def test_filters_run_from_sharp_to_smooth():
         tb.fbp(noise * math.nan, geometry)
 
 
-def test_the_helsinki_disc_matches_the_organisers_image(scans):
+@pytest.mark.parametrize(("operator", "tolerance"), [("ray", 0.02), ("fourier", 0.022)])
+def test_the_helsinki_disc_matches_the_organisers_image(scans, operator, tolerance):
+    """Theirs follows the rays too. Rebinning interpolates the noise in another way."""
     with tb.scans.open_scan(scans / "htc2022/htc2022_ta_full.mat") as scan:
         geometry = scan.geometry().replace(image_shape=(512, 512))
-        image = tb.fbp(scan.sinograms()[0], geometry) * geometry.pixel_size
+        image = tb.fbp(scan.sinograms()[0], geometry, operator=operator) * geometry.pixel_size
     theirs = scipy.io.loadmat(scans / "htc2022/htc2022_ta_full_recon_fbp.mat")["reconFullFbp"]
     axis = np.arange(512) - 255.5
     seen = np.hypot(axis, axis[:, None]) < 275  # beyond it, their corners are too bright
-    assert relative_error(image[seen], theirs[seen]) < 0.02
+    assert relative_error(image[seen], theirs[seen]) < tolerance
     assert abs(image[~seen].mean()) < 0.02 * image.max()
 
 

@@ -123,7 +123,7 @@ def test_configs_from_windows_editors(tmp_path, encoding):
         ("center = 3,5", "decimal point"),
         ("method = “fbp”", "curly quotes"),
         ("iterations = 'ten'", "iterations is 'ten'"),
-        ("format_version = 3\nnew = 1", "Upgrade"),
+        ("format_version = 99\nnew = 1", "Upgrade"),
         ("source_to_axis = 3", "needs both"),
         ("a" + ".a" * 30_000 + " = 1", r"c\.toml has a key of very many dots"),
         ("[" + '"a" . ' * 30_000 + "a]", "very many dots"),

@@ -36,7 +36,7 @@ def test_the_resumed_prox_reaches_cvxpys(backend, shape, periodic):
 
 def test_the_size_alone_picks_the_operator():
     sinogram, geometry, truth = head(512, 260, 0.03)
-    result = tb.reconstruct(sinogram, geometry)
+    result = tb.reconstruct(sinogram, geometry, prior=tb.TotalVariation())
     assert (result.settings.operator, result.settings.scheme) == ("fourier", "fast")
     assert result.settings.iterations <= 25
     plain = tb.reconstruct(

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from torchbilevel import _statistics
 from torchbilevel.projectors import coverage
+from torchbilevel.solving import scales
 from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.settings import Settings
 from torchbilevel.tuning import margin
 
 _SLACK = 1.03
+_ABOVE_NOISE = 2.5  # deviations, which noise alone passes in few views
 _OF_ITERATIONS = (
     *("smoothness", "weight", "level", "iterations", "margin", "scheme"),
     *("data_term", "delta", "prior", "constraint", "start", "callback", "network"),
@@ -25,7 +27,8 @@ def cut_off(sample: Problem, given: Settings) -> str | None:
     seen = (max if coverage.is_full_turn(geometry.angles) else min)(sides)
     coarse = sample.views(_statistics.spread_out(geometry.views, 64))
     coarse = coarse.binned(math.ceil(geometry.bins / 128))
-    reach = min(margin.seen_extent(coarse)[0], seen * geometry.bin_size_at_axis)
+    reach, _ = margin.seen_extent(coarse, _ABOVE_NOISE * scales.noise(coarse))
+    reach = min(reach, seen * geometry.bin_size_at_axis)
     side, needed = min(geometry.image_shape[-2:]), math.ceil(2 * reach / geometry.pixel_size)
     if needed <= _SLACK * max(geometry.image_shape[-2:]) + 1:
         return None

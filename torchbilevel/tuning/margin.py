@@ -46,12 +46,15 @@ def likely_margin(problem: Problem) -> int:
     return max(margin, 0)
 
 
-def seen_extent(problem: Problem) -> tuple[float, float]:
-    """How far from the axis rays meet the sample, and how deep it is at the detector's edge."""
+def seen_extent(problem: Problem, least: float = 0.0) -> tuple[float, float]:
+    """How far from the axis rays meet the sample, and how deep it is at the detector's edge.
+
+    Line integrals below ``least`` do not count.
+    """
     geometry = problem.geometry
     # What each bin sees in its darker views: a sample may reach out in only a few.
     profile = problem.sinograms.mean(0).abs().sort(0).values[geometry.views * 9 // 10].cpu()
-    if not profile.any():
+    if not (profile := profile * (profile >= least)).any():
         return 0.0, 0.0
     profile = profile / profile.max()
     distances = rays.tilts_and_distances(geometry, shifted=False)[1].abs()
