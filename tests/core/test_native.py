@@ -8,6 +8,7 @@ from helpers import CSRC, NATIVE
 
 from torchbilevel.core import library
 
+# Unoptimised, they build in half the time, and see every access.
 SANITIZERS = [
     "-O0",
     "-fsanitize=address,undefined,float-cast-overflow",
