@@ -74,11 +74,11 @@ def picture(name):
     return values[..., top : top + side, left : left + side]
 
 
-def scanned_volume(name, geometry, noise):
-    """A real CT volume in a cylinder, scanned at twice the resolution of the slices."""
+def scanned_volume(name, geometry, slices, noise):
+    """The middle slices of a real CT volume in a cylinder, scanned at twice their resolution."""
     size = geometry.image_shape[-1]
     fine = interpolate(picture(name)[None, None], 2 * size, mode="trilinear")[0, 0]
-    fine = fine * disc(2 * size, 0.95)
+    fine = fine[size - slices : size + slices] * disc(2 * size, 0.95)
     if isinstance(geometry, tb.ConeBeam):
         sinogram = tb.RayProjector(geometry.replace(image_shape=fine.shape, pixel_size=0.5))(fine)
     else:

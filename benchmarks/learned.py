@@ -26,19 +26,23 @@ IMAGES = {
     for name in PICTURES
     for views, noise in ((48, 0.01), (256, 0.04))
 }
-VOLUMES = {
-    f"{name.partition('_')[0]}, {beam}, {views} views": functools.partial(
-        cases.scanned_volume,
-        name,
-        scanner(64, views, widths=3)
-        if beam == "cone"
-        else tb.ParallelBeam(cases.spread(views), 64),
-        noise,
-    )
-    for name in ("bone_128x128x128.tif", "fibers_150x150x150.tif")
-    for beam, sparse, dense in (("parallel", 16, 64), ("cone", 24, 96))
-    for views, noise in ((sparse, 0.01), (dense, 0.04))
-}
+
+
+def volumes(size, slices):
+    return {
+        f"{name.partition('_')[0]}, {beam}, {views} views": functools.partial(
+            cases.scanned_volume,
+            name,
+            scanner(size, views, slices, widths=3)
+            if beam == "cone"
+            else tb.ParallelBeam(cases.spread(views), size),
+            slices,
+            noise,
+        )
+        for name in ("bone_128x128x128.tif", "fibers_150x150x150.tif")
+        for beam, dense in (("parallel", size), ("cone", size * 3 // 2))
+        for views, noise in ((dense // 4, 0.01), (dense, 0.04))
+    }
 
 
 def against_the_others(path, every, **options):
@@ -65,7 +69,13 @@ SCANS = {
     )
     for every in parts
 }
-GROUPS = {"images": IMAGES, "volumes": VOLUMES, "scans": SCANS, "simulated": cases.SIMULATED}
+GROUPS = {
+    "images": IMAGES,
+    "volumes": volumes(128, 32),
+    "shrunk": volumes(64, 64),
+    "scans": SCANS,
+    "simulated": cases.SIMULATED,
+}
 
 
 def compare(case, with_peers):

@@ -133,3 +133,11 @@ def test_a_large_slice_in_bands_is_the_whole_one(monkeypatch):
     assert (
         relative_error(passes.change_of_one(*arguments, strength=1, has_floor=True), whole) < 1e-9
     )
+
+
+def test_a_gain_that_may_be_chance_does_not_buy_the_steps():
+    """Exact, dense data leave only what square pixels miss, and either prior misses as much."""
+    case = cases.SIMULATED["bricks, 360 views, no noise"]()
+    result = tb.reconstruct(case.sinogram, case.geometry, calibrate="none")
+    assert result.settings.learned == "none"
+    assert abs(result.learned_gain) < 0.01

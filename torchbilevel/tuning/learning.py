@@ -1,6 +1,7 @@
 """Choosing between the learned prior and total variation, by how they predict held-back views."""
 
 import collections
+import math
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
@@ -68,20 +69,23 @@ def choose(
         return tried[0] if tried and must else updated(settings, learned="none"), None
     gains = []
     for one in tried:
-        gains.append(_gain(problem, one, by_variation))
-        if gains[-1] > 0:
-            break
+        gain, chance = _gain(problem, one, by_variation)
+        # A tie goes to what is quicker: the pass before total variation, and that before the steps.
+        if gain > (chance if one.learned == "steps" else 0):
+            return one, gain
+        gains.append(gain)
     best = max(gains)
-    return tried[gains.index(best)] if must or best > 0 else updated(settings, learned="none"), best
+    return tried[gains.index(best)] if must else updated(settings, learned="none"), best
 
 
 def sentence(settings: Settings, gain: float | None) -> str | None:
     if not is_learned(settings):
         if gain is None:
             return None
+        by = f"only {gain:.2%} less, which may be chance" if gain > 0 else f"{abs(gain):.2%} larger"
         return (
             "Total variation is used, because the learned prior's error in held-back views is "
-            f"{abs(gain):.2%} larger."
+            f"{by}."
         )
     how = "in one pass after FBP" if settings.learned == "pass" else "after total variation"
     if gain is None:
@@ -112,7 +116,8 @@ def _uses(problem: Problem, settings: Settings, wishes: Wishes) -> tuple[list[Us
     return (["pass", "steps"] if serves else ["steps"]), wishes.is_asked_for
 
 
-def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> float:
+def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> tuple[float, float]:
+    """And its standard error, from how it differs between the views."""
     settings = updated(settings, smoothness=1.0)  # as for the image of total variation
     wide = fittable(problem, settings).widened(settings.margin or 0)
     held = held_back.mask(wide.geometry)
@@ -135,8 +140,8 @@ def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> float:
     is_slab = settings.neighbours or isinstance(wide.geometry, ConeBeam)
     ends = len(wide.sinograms) // 4 * is_slab
 
-    def error(image: Tensor) -> float:
-        missed = judge(image)[ends : len(wide.sinograms) - ends]
-        return _statistics.root_mean_square(missed.abs())
-
-    return round(1 - error(image) / (error(by_variation) or 1), 4)
+    own, rival = (judge(x)[ends : len(wide.sinograms) - ends].abs() for x in (image, by_variation))
+    unit = _statistics.root_mean_square(rival) or 1
+    saved = ((rival / unit).square() - (own / unit).square()).mean((0, 2)) / 2
+    chance = float(saved.std(correction=0)) / math.sqrt(len(saved))
+    return round(1 - _statistics.root_mean_square(own) / unit, 4), chance
