@@ -12,6 +12,7 @@ NAMES = (
     "learned",
     "trust",
     "faults",
+    "lottery",
     "dense",
     "cone",
     "gradients",

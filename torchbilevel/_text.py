@@ -88,6 +88,11 @@ class Options(pydantic.BaseModel):
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False
     )
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """What was pickled before a field existed gets that field's default."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @classmethod
     def checked(cls, table: Mapping[str, Any], source: object) -> Self:
         """Validate, with one plain sentence for each mistake. ``source`` names the table."""

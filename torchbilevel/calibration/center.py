@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel import _checks, _statistics
-from torchbilevel.calibration import selection
+from torchbilevel.calibration import registration, selection
 from torchbilevel.geometry import ConeBeam, Geometry, ParallelBeam, binning, cones
 from torchbilevel.objectives.constraints import NonNegative
 from torchbilevel.objectives.total_variation import TotalVariation
@@ -63,8 +63,11 @@ def find_center(sinogram: Tensor, angles: Any) -> float:
 
 
 @torch.no_grad()
-def estimate(problem: Problem, *, quick: bool = False) -> Estimate:
-    """The centre of a few slices. A ``quick`` estimate tries no reconstructions."""
+def estimate(problem: Problem, *, quick: bool = False, known: Estimate | None = None) -> Estimate:
+    """The centre of a few slices, unless one is ``known`` more surely than they can show it.
+
+    A ``quick`` estimate tries no reconstructions.
+    """
     sinograms, geometry = problem.cleaned().sinograms, problem.geometry
     middle = Estimate((geometry.bins - 1) / 2, math.inf)
     if _is_blank(sinograms):
@@ -72,6 +75,9 @@ def estimate(problem: Problem, *, quick: bool = False) -> Estimate:
     sinograms = (sinograms / sinograms.abs().max()).float()
     seam, mass = by_seams_and_masses(sinograms, geometry)
     best = seam if seam.error <= max(_SURE, mass.error) else mass
+    # Opposite views all through a turn are the surest clue. The two at a half turn's ends are not.
+    is_settled = seam.error <= _SURE and coverage.is_full_turn(geometry.angles)
+    best = known if known and not is_settled and known.error < max(best.error, _SURE) else best
     if quick or best.error <= _SURE:
         return best
     constraint = problem.constraint and NonNegative()
@@ -85,6 +91,8 @@ def estimate(problem: Problem, *, quick: bool = False) -> Estimate:
 def by_seams_and_masses(sinograms: Tensor, geometry: Geometry) -> list[Estimate]:
     """The two estimates that the data give with no reconstruction."""
     values, radians = sinograms.cpu().double().numpy(), geometry.angles.numpy()
+    if (shifts := geometry.shifts.numpy()).any():
+        values = registration.shifted(values, shifts.mean() - shifts)
     # Only over a whole turn does a fan's skew cancel.
     skew = not isinstance(geometry, ParallelBeam) and not coverage.is_full_turn(geometry.angles)
     estimates = _match_seams(values, radians), _fit_masses(values, radians)

@@ -1,22 +1,59 @@
-"""Finding the faults that whole frames show, which move a row's data into other rows."""
+"""Finding the faults that whole frames show: the detector's own, and those of the geometry."""
 
 from collections.abc import Callable, Collection
 
-from torchbilevel.calibration import faults
-from torchbilevel.calibration.faults.base import Fault
+import torch
+
+from torchbilevel.calibration import faults, findings, whole_scan
+from torchbilevel.calibration.faults.bad_views import BadViews
+from torchbilevel.calibration.faults.base import Fault, FrameFault, ScanFacts
 from torchbilevel.calibration.findings import Calibration, with_finding
+from torchbilevel.calibration.fit import Fit
+from torchbilevel.calibration.small_scan import SmallScan
+from torchbilevel.geometry import binning, cones
+from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving.integrals import LineIntegrals
+from torchbilevel.solving.problem import Problem
 
 
 def find(
-    integrals: LineIntegrals, kinds: Collection[str], is_allowed: Callable[[Fault], bool]
-) -> Calibration:
-    """Each is measured on frames in which the earlier ones are mended."""
-    found, wanted = Calibration(), [fault for fault in faults.OF_FRAMES if fault.kind in kinds]
-    for fault in wanted:
-        if (finding := fault.from_frames(integrals)) and is_allowed(finding):
-            found, integrals = with_finding(found, finding), finding.mend(integrals)
-    for fault in wanted:
-        if finding := fault.revised(integrals, found):
+    integrals: LineIntegrals,
+    kinds: Collection[str],
+    is_allowed: Callable[[Fault], bool],
+    progress: Callable[[], object],
+) -> tuple[Calibration, Fit | None]:
+    """Each is measured on frames in which all that is known so far is mended."""
+    found = Calibration()
+
+    def look(fault: type[FrameFault]) -> bool:
+        nonlocal found
+        frames = findings.mended_frames(found, integrals)
+        finding = fault.kind in kinds and fault.from_frames(frames, found.get(fault.name))
+        if is_new := bool(finding and is_allowed(finding)):
             found = with_finding(found, finding)
-    return found
+        return is_new
+
+    for fault in faults.OF_THE_DETECTOR:
+        look(fault)
+    wanted = [fault for fault in faults.OF_THE_GEOMETRY if fault.kind in kinds]
+    # A centre that was given is fitted too, so that nothing else is blamed if it is wrong.
+    names = {"center"}.union(*(fault.unknowns for fault in wanted))
+    scan = usable(SmallScan.of(findings.mended_frames(found, integrals)))
+    fit = whole_scan.fitted(scan, names, progress) if whole_scan.is_possible(scan) else None
+    if fit is not None:
+        found = Calibration([*found.values(), *filter(None, (f.from_fit(fit) for f in wanted))])
+    # At full size, each can show better once the others are mended.
+    changed = [fault for fault in wanted if look(fault)]
+    for fault in wanted[: wanted.index(changed[-1])] if changed else ():
+        look(fault)
+    return found, fit
+
+
+def usable(scan: SmallScan) -> SmallScan:
+    """Without the views that are dark or blank."""
+    geometry = binning.binned(cones.in_plane(scan.geometry), scan.factor)
+    problem = Problem(scan.frames.transpose(0, 1), geometry, TotalVariation(), None)
+    bad = BadViews.from_data(problem, ScanFacts(geometry.views))
+    kept = scan.known.flatten(1).any(1)
+    kept[torch.tensor(bad.views if bad else [], dtype=torch.long, device="cpu")] = False
+    return scan.only(kept) if kept.any() else scan

@@ -37,6 +37,7 @@ class SliceSearch:
     centered: Callable[[float], Geometry] | None
     progress: Callable[[], object]
     found: Calibration = dataclasses.field(default_factory=Calibration)
+    fitted: center.Estimate | None = None  # the centre by the fit of the whole scan
     centering: center.Estimate | None = None
 
     def problem(self, found: Calibration | None = None) -> Problem:
@@ -59,7 +60,7 @@ class SliceSearch:
 
     def find_center(self) -> None:
         if self._center_is_open():
-            self.centering = center.estimate(self.problem())
+            self.centering = center.estimate(self.problem(), known=self.fitted)
             self._move_center(round(self.centering.center, 2))
 
     def _polish_center(self) -> None:
@@ -89,17 +90,22 @@ class SliceSearch:
         if set(self.found) - before:
             self.find_center()
         small = binning.factor_for(self.sample.geometry, _POLISHED_SIDE) == 1
-        if self._center_is_open() and self.problem().nuisances and small:
+        if (
+            self._center_is_open()
+            and self.problem().nuisances
+            and small
+            and self.centering != self.fitted
+        ):
             self._polish_center()
         if self._setting_center() and trial.factor > 1:
             self._pursue_at_full_size()
         self._take_center_from_findings()
         return trial
 
-    def from_cone(self, integrals: LineIntegrals, had_trial: bool) -> None:
+    def from_cone(self, integrals: LineIntegrals) -> None:
         for fault in self._faults():
             if fault.name not in self.found and (
-                finding := fault.from_cone(integrals, self.problem(), self.facts, had_trial)
+                finding := fault.from_cone(integrals, self.problem(), self.facts)
             ):
                 self.found = with_finding(self.found, finding)
 

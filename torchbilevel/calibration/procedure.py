@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor
 
-from torchbilevel.calibration import center, findings, in_frames, selection
+from torchbilevel.calibration import center, findings, in_frames, selection, whole_scan
 from torchbilevel.calibration.faults import shifts
-from torchbilevel.calibration.faults.base import Fault, ScanFacts
+from torchbilevel.calibration.faults.base import Fault, ScanFacts, SliceFault
+from torchbilevel.calibration.faults.unexplained import Unexplained
 from torchbilevel.calibration.findings import Calibration
+from torchbilevel.calibration.fit import Fit
 from torchbilevel.calibration.in_slices import SliceSearch
 from torchbilevel.calibration.trial import Trial
 from torchbilevel.geometry import ConeBeam, Geometry, cones
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.total_variation import TotalVariation
-from torchbilevel.solving.integrals import LineIntegrals
+from torchbilevel.solving.integrals import InMemory, LineIntegrals
 from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.settings import Settings
 
@@ -56,26 +58,31 @@ class Calibrator:
         self._known, self._refused = known, set[str]()
         kinds = findings.kinds(given.calibrate) - known.skipped if given.findings is None else set()
         self._kept = findings.restored(given.findings)
-        if known.rows_are_neighbours and kinds:
-            self._kept = in_frames.find(integrals, kinds, self._is_allowed)
+        self._fit: Fit | None = None
+        if kinds:
+            self._kept, self._fit = self._in_frames(integrals, kinds, progress)
         self.frames = findings.mended_frames(self._kept, integrals)
 
         self.rows = selection.surveyed(self.frames, center.MOST_SLICES)
         sample = self._sample(constraint)
+        are_flat = selection.are_flat(self.frames, self.rows)
         facts = ScanFacts(
             sample.geometry.views,
             not known.center_is_given,
             known.from_counts,
             given.photons,
             known.view_numbers,
+            are_flat,
         )
         centered = self._centered_row if known.finds_center else None
         self._slices = SliceSearch(sample, facts, kinds, centered, progress, self._kept)
+        self._slices.fitted = self._fit and whole_scan.center_of(self._fit)
         self._slices.from_data()
-        are_flat = selection.are_flat(self.frames, self.rows)
         self._trial = self._slices.from_residuals() if are_flat else None
         if isinstance(self.frames.geometry, ConeBeam):
-            self._slices.from_cone(self.frames, are_flat)
+            self._slices.from_cone(self.frames)
+        if self._fit and Unexplained.kind in kinds and "truncation" not in self._slices.found:
+            self._check(self._fit, are_flat)
 
     @property
     def found(self) -> Calibration:
@@ -123,6 +130,22 @@ class Calibrator:
         is_fixed = self._trial and not self._known.finds_center
         if is_fixed and self._trial and abs(shifts.common_shift(self._trial)) > _SUSPECT_CENTER:
             yield _wrong_center(problem)
+
+    def _in_frames(
+        self, integrals: LineIntegrals, kinds: set[str], progress: Callable[[], object]
+    ) -> tuple[Calibration, Fit | None]:
+        if not self._known.rows_are_neighbours:  # then one of them shows how the stage turned
+            sinogram, weights = integrals.read(selection.surveyed(integrals, 1))
+            integrals = InMemory(sinogram, weights, integrals.geometry)
+        return in_frames.find(integrals, kinds, self._is_allowed, progress)
+
+    def _check(self, fit: Fit, are_flat: bool) -> None:
+        """What the fit leaves may be something that the slices have since mended."""
+        left, slices = Unexplained.from_fit(fit), self._slices
+        if left and are_flat and any(isinstance(f, SliceFault) for f in slices.found.values()):
+            rows = whole_scan.of_rows(slices.problem(), fit)
+            left = Unexplained.from_fit(rows) if rows else left
+        slices.found = findings.with_finding(slices.found, left) if left else slices.found
 
     def _sample(self, constraint: Constraint | None) -> Problem:
         sinograms, weights = self.frames.read(self.rows)

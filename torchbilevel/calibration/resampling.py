@@ -1,52 +1,75 @@
-"""Frames that are moved along the axis and turned, to mend shifts and a leaning axis."""
+"""Frames that are moved along the axis and set upright, to mend shifts and a crooked detector."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbilevel.geometry import Geometry
+from torchbilevel.calibration.mended import Mended
 from torchbilevel.solving.integrals import LineIntegrals, Rows
 
 _AT_ONCE = 2**28  # rays
 
 
+class Slant(NamedTuple):
+    """A detector that is turned about its column at ``center``, ``distance`` bins from the source.
+
+    ``row`` is level with the source. It is None where each row is a fan beam of its own.
+    """
+
+    angle: float
+    center: float
+    row: float | None
+    distance: float
+
+
+class Pose(NamedTuple):
+    """How a detector of so many rows and bins stands. Any circular scan's has some such pose."""
+
+    rows: int
+    bins: int
+    turn: float = 0.0  # in radians: the bin of the axis grows by its tangent from row to row
+    slant: Slant | None = None
+
+    def places(self, rows: Tensor, bins: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the rays fall that an upright detector would get in these rows and bins."""
+        if self.slant is not None:
+            angle, center, level, distance = self.slant
+            farther = 1 / (1 - (bins - center) * math.tan(angle) / distance)
+            bins = center + (bins - center) * farther / math.cos(angle)
+            rows = rows if level is None else level + (rows - level) * farther
+        middle, across = (self.rows - 1) / 2, bins - (self.bins - 1) / 2
+        cos, sin, down = math.cos(self.turn), math.sin(self.turn), rows - middle
+        return middle + down * cos - across * sin, (self.bins - 1) / 2 + across * cos + down * sin
+
+
 @dataclasses.dataclass(frozen=True)
-class Resampled:
-    """Frames that are moved along the axis, each by its own amount, and all turned by one angle.
+class Resampled(Mended):
+    """Frames that are moved along the axis, each by its own amount, and all set upright.
 
     Slice i of view v shows what the detector saw at i + ``lifts[v]``. Interpolation is cubic, and
     a slice's values do not depend on which others are read with it.
     """
 
-    integrals: LineIntegrals
     lifts: Tensor | None = None
-    turn: float = 0.0  # in radians: the bin of the axis grows by its tangent from row to row
+    turn: float = 0.0
+    slant: Slant | None = None
 
-    @property
-    def geometry(self) -> Geometry:
-        return self.integrals.geometry
-
-    @property
-    def starts(self) -> range:
-        return self.integrals.starts
-
-    def centered(self, center: float) -> Geometry:
-        return self.integrals.centered(center)
-
-    def transposed(self) -> LineIntegrals:
-        raise NotImplementedError
+    @classmethod
+    def of(cls, integrals: LineIntegrals, lifts: Tensor | None = None, **pose: Any) -> "Resampled":
+        """With these moves too. Each resampling blurs, so the frames get only one."""
+        own = integrals if isinstance(integrals, Resampled) else cls(integrals)
+        lifts = own.lifts if lifts is None else own._lifts() + lifts
+        return dataclasses.replace(own, lifts=lifts, **pose)
 
     def frames(self, views: Sequence[int]) -> Tensor:
         frames = self.integrals.frames(views)
         lifts = self._lifts()[list(views)]
         return torch.stack([self._resampled(frames, 0, i, lifts) for i in range(len(frames))])
-
-    def shadowed(self, views: Sequence[int]) -> Tensor:
-        return self.integrals.shadowed(views)
 
     def read(self, starts: Sequence[int]) -> Rows:
         step, count, lifts = self.starts.step, len(self.starts), self._lifts()
@@ -76,9 +99,11 @@ class Resampled:
     def neighbours(self, start: int) -> range:
         """The slices of the unmoved frames that this one is made from."""
         step, lifts = self.starts.step, self._lifts()
-        reach = abs(math.tan(self.turn)) * self.geometry.bins / 2 + 3
-        reach += (1 / math.cos(self.turn) - 1) * len(self.starts) / 2
-        low, high = math.floor(lifts.min() - reach), math.ceil(lifts.max() + reach)
+        line = self._line(start // step)[0] - start // step
+        low, high = (
+            math.floor(lifts.min() + line.min() - 3),
+            math.ceil(lifts.max() + line.max() + 3),
+        )
         aligned = range(start % step, self.starts.stop, step)
         first = min(max(start // step + low, 0), len(aligned) - 1)
         return aligned[first : max(start // step + high, first) + 1]
@@ -90,19 +115,22 @@ class Resampled:
         self, rows: Tensor, first: int, slice_: int, lifts: Tensor, *, least: bool = False
     ) -> Tensor:
         """One slice, from ``rows``, which start at slice ``first``."""
-        middle, bins = (len(self.starts) - 1) / 2, rows.shape[-1]
-        across = torch.arange(bins, dtype=torch.float64, device="cpu") - (bins - 1) / 2
-        cos, sin, down = math.cos(self.turn), math.sin(self.turn), slice_ - middle
-        # First where the slice's line crosses each column, and then along that line.
-        places = (
-            middle + (down - across * sin) / cos
-            if self.turn
-            else torch.full_like(across[:1], slice_)
-        )
-        line = _cubic(rows, 0, (places + lifts[:, None])[None], first, least)[0]
-        if not self.turn:
-            return line
-        return _cubic(line, 1, ((bins - 1) / 2 + across * cos + down * sin)[None], 0, least)
+        crossings, places = self._line(slice_)
+        line = _cubic(rows, 0, (crossings + lifts[:, None])[None], first, least)[0]
+        return line if places is None else _cubic(line, 1, places[None], 0, least)
+
+    def _line(self, slice_: int) -> tuple[Tensor, Tensor | None]:
+        """The row in which a slice's line crosses each column, and its bins' places along it."""
+        pose = Pose(len(self.starts), self._bins, self.turn, self.slant)
+        columns = torch.arange(pose.bins, dtype=torch.float64, device="cpu")
+        if not self.turn and self.slant is None:
+            return torch.full_like(columns[:1], slice_), None
+        rows, bins = pose.places(torch.full_like(columns, slice_), columns)
+        return rows[0] + (columns - bins[0]) * (rows[-1] - rows[0]) / (bins[-1] - bins[0]), bins
+
+    @functools.cached_property
+    def _bins(self) -> int:
+        return self.geometry.bins
 
 
 def _cubic(values: Tensor, axis: int, places: Tensor, first: int, least: bool) -> Tensor:
@@ -119,10 +147,3 @@ def _cubic(values: Tensor, axis: int, places: Tensor, first: int, least: bool) -
         return a.minimum(b).minimum(c.minimum(d))
     smooth = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
     return smooth.where(smooth.isfinite(), b.where(t < 0.5, c))
-
-
-def needed_rows(integrals: LineIntegrals, starts: Sequence[int]) -> list[int]:
-    """The slices of the frames as they were recorded that reading these takes."""
-    if not isinstance(integrals, Resampled):
-        return list(starts)
-    return sorted({row for start in starts for row in integrals.neighbours(start)})

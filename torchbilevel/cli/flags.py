@@ -12,7 +12,7 @@ _GROUPS = {
     "Most used": "output slices smoothness center binning hdf5 config overwrite",
     "What the file holds": "angles angle_unit flats flats_after darks dataset axes kind",
     "The scanner": "beam bin_size unit source_to_axis source_to_detector row_center",
-    "Corrections and faults": "calibrate views air_bins zingers stripes paganin photons",
+    "Corrections and faults": "calibrate views air_bins open_beam zingers stripes paganin photons",
     "The reconstruction": "method prior network data_term constraint size margin",
     "What is otherwise chosen from the data": (
         "learned neighbours weight iterations level delta operator scheme slab outside"
@@ -65,4 +65,4 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
 def _type(annotation: Any) -> Any:
     if typing.get_origin(kind := plain_type(annotation)) is Literal:
         return click.Choice(typing.get_args(kind), case_sensitive=False)
-    return kind
+    return str if "auto" in str(annotation) else kind  # a number or that word

@@ -9,6 +9,7 @@ from torchbilevel.geometry import Geometry, ParallelBeam, rays
 
 _WEDGE_RATIO = 3  # a gap this many times the next largest is a missing wedge, not uneven sampling
 _OFFSET_RATIO = 0.75  # below this ratio of the detector's two sides, the axis is off on purpose
+_MOST_OF_A_TURN = math.radians(260)
 _TAPER = math.radians(30)
 
 
@@ -37,6 +38,12 @@ def is_full_turn(angles: Tensor) -> bool:
     return arc is None and float(shares.max()) < math.pi / 3
 
 
+def sees_both_sides(angles: Tensor) -> bool:
+    """Whether so much of a turn was taken that most of a sample passes either side of the axis."""
+    _, arc = view_shares(angles, 2 * math.pi)
+    return is_full_turn(angles) if arc is None else arc[1] > _MOST_OF_A_TURN
+
+
 def has_wedge(angles: Tensor) -> bool:
     """Whether some of the half turn is missing."""
     _, arc = view_shares(angles, math.pi)
@@ -44,9 +51,9 @@ def has_wedge(angles: Tensor) -> bool:
 
 
 def is_offset_scan(geometry: Geometry) -> bool:
-    """Whether a full turn was taken with the axis near one edge, to widen the field of view."""
+    """Whether most of a turn was taken with the axis near one edge, to widen the field of view."""
     short, long = sorted((geometry.center + 0.5, geometry.bins - 0.5 - geometry.center))
-    return 0 < short < _OFFSET_RATIO * long and is_full_turn(geometry.angles)
+    return 0 < short < _OFFSET_RATIO * long and sees_both_sides(geometry.angles)
 
 
 def ray_weights(geometry: Geometry) -> Tensor:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from torchbilevel import _statistics
+from torchbilevel.calibration.findings import Calibration
 from torchbilevel.projectors import coverage
 from torchbilevel.solving import scales
+from torchbilevel.solving.misfit import CAUSES
 from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.settings import Settings
 from torchbilevel.tuning import margin
@@ -24,7 +26,7 @@ def cut_off(sample: Problem, given: Settings) -> str | None:
         return None
     geometry = sample.geometry
     sides = geometry.center + 0.5, geometry.bins - 0.5 - geometry.center
-    seen = (max if coverage.is_full_turn(geometry.angles) else min)(sides)
+    seen = (max if coverage.sees_both_sides(geometry.angles) else min)(sides)
     coarse = sample.views(_statistics.spread_out(geometry.views, 64))
     coarse = coarse.binned(math.ceil(geometry.bins / 128))
     reach, _ = margin.seen_extent(coarse, _ABOVE_NOISE * scales.noise(coarse))
@@ -36,6 +38,16 @@ def cut_off(sample: Problem, given: Settings) -> str | None:
         f"The slice is {side} pixels wide, but the scan sees the sample over {needed}. The rest is "
         f"cut off. To keep it, give a larger image_shape, or --size {needed}."
     )
+
+
+def refuse_nonsense(found: Calibration) -> None:
+    if (left := found.get("unexplained")) and left.is_nonsense:
+        raise ValueError(
+            f"No reading of this scan fits: the best leaves a pattern of {left.share:.0%} in the "
+            f"data, so the volume would be nonsense. {CAUSES[left.cause]}. The options are "
+            "--kind, --flats, --angles, --beam with its distances, --axes and --center. To "
+            "reconstruct it all the same, give --calibrate no-check."
+        )
 
 
 def foreign_findings(names: Sequence[str]) -> str:

@@ -126,10 +126,9 @@ def reconstruct(
     stacks, batch = arguments.checked_stacks(sinogram, weights, geometry, chosen, given)
     integrals = _detached(max(stacks, key=lambda stack: _strength(stack, len(stacks))))
     known = Circumstances(
-        skipped=frozenset({"row-center"}),
+        skipped=frozenset({"row-center"} if _has_own_row(geometry) else ()),
         center_is_given=geometry.center != (geometry.bins - 1) / 2 or bool(geometry.shifts.any()),
-        rows_are_neighbours=len(stacks) == 1
-        and (len(batch) == 1 or isinstance(geometry, ConeBeam)),
+        rows_are_neighbours=isinstance(geometry, ConeBeam) or len(stacks) == len(batch) == 1,
         overruled={} if constraint is _NON_NEGATIVE else {"negative": "the constraint"},
     )
     starts: Sequence[Tensor | None] = [None] * len(stacks)
@@ -202,6 +201,11 @@ def _solved(
         image = attached(solution.image, read(stack), pipeline.settings, solution.history, start)
         solution = solution._replace(image=image)
     return solution, findings.mended_geometry(pipeline.found, _detached(stack))
+
+
+def _has_own_row(geometry: Geometry) -> bool:
+    middle = (geometry.sinogram_shape[0] - 1) / 2
+    return isinstance(geometry, ConeBeam) and geometry.row_center != middle
 
 
 def _detached(integrals: InMemory) -> InMemory:

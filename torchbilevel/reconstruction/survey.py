@@ -13,7 +13,7 @@ from torchbilevel.geometry import ConeBeam
 from torchbilevel.learned import files
 from torchbilevel.objectives.constraints import Constraint
 from torchbilevel.objectives.priors import Prior
-from torchbilevel.projectors import fourier
+from torchbilevel.projectors import coverage, fourier
 from torchbilevel.reconstruction import doubts
 from torchbilevel.reconstruction.pipeline import Pipeline
 from torchbilevel.solving import networks, slabs
@@ -33,6 +33,7 @@ class Request:
     constraint: Constraint | None
     circumstances: Circumstances
     wishes: learning.Wishes = learning.Wishes()  # noqa: RUF009 (it is frozen)
+    refuses_nonsense: bool = False
 
 
 class Survey(NamedTuple):
@@ -52,6 +53,8 @@ def survey(
 ) -> Survey:
     """Fill in whatever ``given`` leaves open."""
     calibrator = Calibrator(integrals, given, request.constraint, request.circumstances, progress)
+    if request.refuses_nonsense and given.findings is None:
+        doubts.refuse_nonsense(calibrator.found)
     tuned = _tuned(calibrator, given, request, progress)
     if calibrator.refine(tuned.settings, tuned.images):
         tuned = _tuned(calibrator, given, request, progress)
@@ -93,7 +96,9 @@ def _tuned(
     def slab() -> Problem:
         middle = calibrator.rows[len(calibrator.rows) // 2]
         may_pass = given.learned in (None, "pass") and learning.is_dense(geometry)
-        part = slabs.for_search(geometry, frames.starts, middle, prefers_fans=may_pass)
+        # Short of a whole turn, FDK is much worse than a fan beam's FBP, which must not hide that.
+        prefers_fans = may_pass and coverage.is_full_turn(geometry.angles)
+        part = slabs.for_search(geometry, frames.starts, middle, prefers_fans=prefers_fans)
         pipeline = Pipeline(given, found, sample.prior, request.constraint)
         return pipeline.mended(pipeline.read(frames, part))
 

@@ -4,13 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchbilevel.scans import angles
+from torchbilevel.scans import angles, open_beam
 from torchbilevel.scans.formats import arrays
 from torchbilevel.scans.formats.base import Contents
 from torchbilevel.scans.frames import Frames, Stored
 from torchbilevel.scans.options import AXES, Kind, ScanOptions
 
-_SAMPLED_VIEWS, _SAMPLED_ROWS = 24, 8
 _NAMED_DEGREES = 0.051  # a name has an angle to one decimal at least
 
 
@@ -169,22 +168,16 @@ def reference_frames(stored: Stored | Frames, frames: Frames) -> Frames:
 
 def kind(frames: Frames, notes: list[str]) -> Kind:
     """Without flats: a sample is darker than its surroundings in intensities, and else brighter."""
-    count, slices, bins = frames.shape
-    views = np.unique(np.linspace(0, count - 1, _SAMPLED_VIEWS).astype(int))
-    stride = -(-slices // _SAMPLED_ROWS)
-    sample = frames.select(views).read(slice(stride // 2, None, stride)).astype(np.float64)
-    sample = np.nan_to_num(sample, nan=0, posinf=0, neginf=0)
-    edge = max(1, bins // 50)
-    edges = [float(np.median(part)) for part in (sample[..., :edge], sample[..., -edge:])]
-    low, high = np.quantile(sample, [0.02, 0.98])
-    contrast = (sample.mean() - sum(edges) / 2) / (high - low) if high > low else 0.0
+    sample = open_beam.sample(frames)
+    side, (low, high) = open_beam.clearest_side(sample), np.quantile(sample, [0.02, 0.98])
+    contrast = (sample.mean() - side.level) / (high - low) if high > low else 0.0
     result: Kind
     if contrast > 0.05 or high <= 0:
-        result, reason = "line-integrals", "they fall toward the detector's edges"
-    elif contrast < -0.05 and max(edges) > 0:
-        near_one = sample.dtype.kind == frames.stored.dtype.kind and 0.5 < max(edges) < 1.2
+        result, reason = "line-integrals", f"they fall toward the detector's {side.name}"
+    elif contrast < -0.05 and side.level > 0:
+        near_one = sample.dtype.kind == frames.stored.dtype.kind and 0.5 < side.level < 1.2
         result = "transmissions" if near_one else "counts"
-        reason = f"they rise to {max(edges):.4g} at the detector's edges"
+        reason = f"they rise to {side.level:.4g} at the detector's {side.name}"
     else:
         raise Unknown(
             "kind",

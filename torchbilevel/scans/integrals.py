@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbilevel.geometry import Geometry, binning
 from torchbilevel.scans import preprocessing
-from torchbilevel.scans.raw import RawScan, resized
+from torchbilevel.scans.raw import RawScan, resized, with_all_it_sees
 from torchbilevel.solving.integrals import Rows
 
 
@@ -26,6 +26,9 @@ class ScanIntegrals:
     size: int | None = None
     unlit: bool = False
     scratch: Path | None = None  # where scattered rows of compressed frames are decoded to
+    chooses_size: bool = (
+        False  # for an offset scan of less than a turn, whose size is then recorded
+    )
     repairs: preprocessing.Repairs = dataclasses.field(default_factory=collections.Counter)
     _rows: dict[int, Tensor] = dataclasses.field(default_factory=dict, init=False)
     _last: dict[str, tuple[list[int], Tensor]] = dataclasses.field(default_factory=dict, init=False)
@@ -33,7 +36,9 @@ class ScanIntegrals:
     @property
     def geometry(self) -> Geometry:
         geometry = self.scan.geometry(self.center)
-        return resized(geometry, self.size) if self.size else geometry
+        if self.size:
+            return resized(geometry, self.size)
+        return with_all_it_sees(geometry) if self.chooses_size else geometry
 
     @property
     def starts(self) -> range:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchbilevel import _text
-from torchbilevel.scans import assumptions, beam, formats
+from torchbilevel.scans import assumptions, beam, formats, open_beam, phase, preprocessing
 from torchbilevel.scans.formats import tiff
 from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.frames import Frames, Stored
@@ -16,6 +16,7 @@ from torchbilevel.scans.raw import RawScan
 
 _REFERENCES = ("flats", "flats_after", "darks")
 _AIR = 1 / 25  # of the detector, at each edge
+_PHASE_VIEWS = 12
 
 
 def load(path: Path, options: ScanOptions, resources: contextlib.ExitStack) -> RawScan:
@@ -49,7 +50,8 @@ def load(path: Path, options: ScanOptions, resources: contextlib.ExitStack) -> R
     whole = RawScan(
         path, found.format, resolved, notes, frames, flats, flat_exposures, darks, *lists
     )
-    return whole.views(chosen)
+    scan = whole.views(chosen)
+    return _with_phase_length(scan) if options.paganin == "auto" else scan
 
 
 def _exposures(
@@ -116,17 +118,42 @@ def _resolved(
     )
     filled: dict[str, Any] = {"kind": kind, "axes": ",".join(frames.axes)}
     if kind == "counts" and not has_flats:
-        filled["air_bins"] = options.air_bins or max(1, int(_AIR * frames.shape[2]))
-        notes.append(
-            f"There are no flats, so the outer {filled['air_bins']} bins of each view are taken as "
-            "open beam (--flats, --air-bins)."
-        )
+        filled |= _without_flats(frames, options, notes)
+    elif options.open_beam:
+        raise ValueError("--open-beam is for counts that have no flats. Leave it out.")
     if kind == "counts" and not has_darks and (found.white is None or options.flats):
         notes.append("There are no darks, so they are taken as zero (--darks).")
     if kind == "line-integrals" and options.paganin:
         raise ValueError("--paganin filters intensities, but the scan holds line integrals.")
     filled |= beam.resolved(found, options, frames.shape)
     return ScanOptions.checked(options.model_dump(exclude_none=True) | filled, path)
+
+
+def _without_flats(frames: Frames, options: ScanOptions, notes: list[str]) -> dict[str, Any]:
+    edge, level = options.air_bins or max(1, int(_AIR * frames.shape[2])), options.open_beam
+    if level is None and options.air_bins is None:
+        level = open_beam.level(open_beam.sample(frames), edge)
+    if level is None:
+        notes.append(
+            f"There are no flats, so the outer {edge} bins of each view are taken as open beam "
+            "(--flats, --air-bins)."
+        )
+        return {"air_bins": edge}
+    if options.open_beam is None:
+        notes.append(
+            "There are no flats, and the sample reaches the detector's sides, so the open beam is "
+            f"taken as {level:g}, which the air reads elsewhere (--flats, --open-beam)."
+        )
+    return {"open_beam": level}
+
+
+def _with_phase_length(scan: RawScan) -> RawScan:
+    plain = scan.replace(options=scan.options.model_copy(update={"paganin": 0.0, "binning": 1}))
+    few = plain.views(np.unique(np.linspace(0, scan.shape[0] - 1, _PHASE_VIEWS).astype(int)))
+    length = phase.length(np.exp(-preprocessing.frames(few)).swapaxes(0, 1))
+    found = f"The fringes give a length of {length:g} bins for the phase retrieval"
+    scan.notes.append(f"{found if length else 'The frames show no phase fringes'} (--paganin).")
+    return scan.replace(options=scan.options.model_copy(update={"paganin": length}))
 
 
 def _is_overruled(note: str, options: ScanOptions) -> bool:

@@ -1,8 +1,9 @@
 """What a user can say about a scan. Each field is a keyword, a config key and a flag."""
 
+import contextlib
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from torchbilevel._text import Options, checked_range, checked_ranges
 
@@ -17,6 +18,15 @@ def _checked_axes(text: str) -> str:
     if sorted(names) not in (sorted(AXES), ["bins", "views"]):
         raise ValueError("it should list views, bins and perhaps slices, as in slices,views,bins")
     return ",".join(names)
+
+
+def _checked_length(value: object) -> float | str:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    with contextlib.suppress(TypeError, ValueError):
+        if not isinstance(value, bool) and 0 <= (length := float(value)) <= 1000:  # type: ignore[arg-type]
+            return length
+    raise ValueError("Give a length from 0 to 1000 bins, or auto")
 
 
 class ScanOptions(Options):
@@ -50,6 +60,9 @@ class ScanOptions(Options):
         default=None,
         ge=1,
         description="How many bins at each edge see only air, and so set each view's level.",
+    )
+    open_beam: float | None = Field(
+        default=None, gt=0, description="For counts with no flats: what a pixel reads in air."
     )
 
     bin_size: float | None = Field(
@@ -85,12 +98,10 @@ class ScanOptions(Options):
         default=None,
         description="Filter stripes by Vo's methods, or not at all, in place of the calibration.",
     )
-    paganin: float = Field(
+    paganin: Annotated[float | Literal["auto"], BeforeValidator(_checked_length)] = Field(
         default=0.0,
-        ge=0,
-        le=1000,
         description="Retrieve the phase. The value is the square root of "
-        "wavelength x distance x (delta / beta) / 4 pi, in detector bins.",
+        "wavelength x distance x (delta / beta) / 4 pi, in detector bins, or auto.",
     )
 
     @model_validator(mode="after")

@@ -95,7 +95,7 @@ def _finished(scan: RawScan, block: np.ndarray, unlit: bool) -> np.ndarray:
 def _retrieved(
     scan: RawScan, rows: list[int], counted: Sequence[int], repairs: Repairs, unlit: bool
 ) -> Iterator[tuple[int, np.ndarray]]:
-    length, last = scan.options.paganin, scan.shape[1] - 1
+    length, last = scan.phase_length, scan.shape[1] - 1
     reach = corrections.paganin_reach(length)
     near = sorted({row + i for row in rows for i in range(-reach, reach + 1)})
 
@@ -159,11 +159,11 @@ def _normalized(
         with np.errstate(over="ignore"):
             values = raw.astype(np.float32)
         return values - corrections.air_offset(values, air_bins) if air_bins else values
-    if kind == "counts" and not flats:
+    if kind == "counts" and not flats and scan.options.open_beam is None:
         assert air_bins is not None
         air = corrections.air_level(raw - np.float32(dark), air_bins)
         return corrections.normalize(raw, air + dark, dark)
-    flat = _expected_flat(scan, flats, dark) if flats else np.ones(1)
+    flat = _expected_flat(scan, flats, dark) if flats else np.full(1, scan.options.open_beam or 1.0)
     values = corrections.normalize(raw, flat, dark)
     if air_bins:
         air = corrections.air_level(values, air_bins)

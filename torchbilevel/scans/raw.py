@@ -48,6 +48,11 @@ class RawScan:
         return min(self.options.binning, self.shape[1])
 
     @property
+    def phase_length(self) -> float:
+        assert self.options.paganin != "auto"
+        return self.options.paganin
+
+    @property
     def is_compressed(self) -> bool:
         """Whether more than a row must be decoded to read one."""
         return self.frames.block_shape[1] > 1
@@ -94,16 +99,12 @@ class RawScan:
         else:
             geometry = ParallelBeam(angles, bins, **shared)
         geometry = binning.binned(geometry, options.binning).replace(pixel_size=None)
-        if not coverage.is_offset_scan(geometry):
-            return geometry
-        return resized(
-            geometry, round(2 * max(geometry.center, geometry.bins - 1 - geometry.center)) + 1
-        )
+        return with_all_it_sees(geometry) if coverage.is_full_turn(geometry.angles) else geometry
 
     @contextlib.contextmanager
     def staged(self, starts: Sequence[int], folder: Path) -> Iterator[Self]:
         """The same, with the compressed frames of these slices read from a scratch file."""
-        reach = corrections.paganin_reach(self.options.paganin)
+        reach = corrections.paganin_reach(self.phase_length)
         near = {start + i for start in starts for i in range(-reach, self.height + reach)}
         rows = sorted(near.intersection(range(self.shape[1])))
         with tempfile.TemporaryFile(dir=folder) as file:  # nameless, so no kill leaves it behind
@@ -132,3 +133,11 @@ class RawScan:
 
 def resized(geometry: Geometry, side: int) -> Geometry:
     return geometry.replace(image_shape=(*geometry.image_shape[:-2], side, side))
+
+
+def with_all_it_sees(geometry: Geometry) -> Geometry:
+    if not coverage.is_offset_scan(geometry):
+        return geometry
+    return resized(
+        geometry, round(2 * max(geometry.center, geometry.bins - 1 - geometry.center)) + 1
+    )

@@ -14,6 +14,18 @@ _UNEXPLAINED = 0.5  # of the data: a misfit that is worth a word even if it is a
 _PATTERN, _PATTERN_IN_MISFIT = 0.05, 0.5  # of the data, and of the misfit
 _FEATURE = 1 / 256  # of the detector: farther than this, and 2 bins, noise is taken as unrelated
 
+CAUSES = {
+    "dense parts": "It lies where dense parts overlap, so the beam hardens in them, and the image "
+    "has dark bands between them. A filter or a higher voltage would weaken those",
+    "values": "It grows with the sample's thickness, so the values are not quite line integrals. "
+    "Check the darks and what the values are taken for; scatter does this too",
+    "detector": "It stays in its place on the detector, so check the flats",
+    "some views": "It is confined to some of the views, so the sample moved or changed in those",
+    "unknown": "It turns with the sample, so check the angles and the distances, and whether the "
+    "sample changed",
+}
+"""What a pattern that the calibration leaves can point to."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Misfit:
@@ -56,14 +68,23 @@ class Misfit:
             )
         if not self.has_pattern or settings.method == "fbp":  # FBP does not try to fit the data
             return None
-        causes = [
-            "wrong angles, centre or distances",
-            "a sample that moved or changed",
-            "values that are not line integrals",
-            *["faults that calibrate leaves out"] * (settings.calibrate != "auto"),
-            "too much smoothing, or too few iterations",
-        ]
         return (
             f"The image leaves {self.share:.0%} of the data unexplained, and what is left is not "
-            f"noise. Likely causes: {'; '.join(causes)}."
+            f"noise. {_cause(settings)}."
         )
+
+
+def _cause(settings: Settings) -> str:
+    if left := (settings.findings or {}).get("unexplained"):
+        return CAUSES[left["cause"]]
+    if settings.calibrate != "auto":
+        return "The scan may have a fault that calibrate leaves out"
+    if settings.learned == "pass":
+        return (
+            "The calibration left no such pattern, so it is probably FBP's, as in a steep cone or "
+            "a short scan. To iterate instead, give --learned steps"
+        )
+    return (
+        "The calibration left no such pattern, so the image is probably too smooth, or has had too "
+        "few iterations"
+    )

@@ -94,11 +94,6 @@ class Settings(Options):
     def __hash__(self) -> int:
         return hash(self.model_dump_json())
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Settings that were pickled before a field existed leave it open."""
-        defaults = {name: field.default for name, field in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
-
     @model_validator(mode="after")
     def _smooth_enough(self) -> Self:
         if self.data_term == "l1" and self.method in ("fiba", "fista"):

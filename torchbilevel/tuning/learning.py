@@ -17,6 +17,7 @@ from torchbilevel.solving.settings import Settings, is_learned, updated
 from torchbilevel.tuning import held_back
 
 _DENSE, _STREAMED = 0.6, 1 / 4  # views for a bin: for one pass, and for one if nothing else fits
+_CLOSE = 2.0  # standard errors
 _LEAST_SIDE = 24  # pixels: a smaller image is all border to the network
 _ITERATIVE = ("weight", "method", "start", "callback", "iterations", "scheme")
 
@@ -70,7 +71,7 @@ def choose(
     gains = []
     for one in tried:
         gain, chance = _gain(problem, one, by_variation)
-        # A tie goes to what is quicker: the pass before total variation, and that before the steps.
+        # The steps cost more than total variation, so they must win by more than chance.
         if gain > (chance if one.learned == "steps" else 0):
             return one, gain
         gains.append(gain)
@@ -135,13 +136,21 @@ def _gain(problem: Problem, settings: Settings, by_variation: Tensor) -> tuple[f
     else:
         images = learned_steps.iterates(wide.views(~held), settings, by_variation)
         (image,) = collections.deque(images, maxlen=1)
-    judge = held_back.Judge(judged.views(held), settings, len(held))
     # A slab's outer rows lack neighbours that they will have.
-    is_slab = settings.neighbours or isinstance(wide.geometry, ConeBeam)
-    ends = len(wide.sinograms) // 4 * is_slab
+    is_cone = isinstance(wide.geometry, ConeBeam)
+    ends = len(wide.sinograms) // 4 * (settings.neighbours or is_cone)
 
-    own, rival = (judge(x)[ends : len(wide.sinograms) - ends].abs() for x in (image, by_variation))
-    unit = _statistics.root_mean_square(rival) or 1
-    saved = ((rival / unit).square() - (own / unit).square()).mean((0, 2)) / 2
-    chance = float(saved.std(correction=0)) / math.sqrt(len(saved))
-    return round(1 - _statistics.root_mean_square(own) / unit, 4), chance
+    def compared(by: Settings) -> tuple[float, float]:
+        judge, rows = held_back.Judge(judged.views(held), by, len(held)), len(wide.sinograms)
+        own, rival = (judge(x)[ends : rows - ends].abs() for x in (image, by_variation))
+        unit = _statistics.root_mean_square(rival) or 1
+        saved = ((rival / unit).square() - (own / unit).square()).mean((0, 2)) / 2
+        chance = float(saved.std(correction=0)) / math.sqrt(len(saved))
+        return 1 - _statistics.root_mean_square(own) / unit, chance
+
+    gain, chance = compared(settings)
+    is_close = settings.learned == "pass" and -_CLOSE * chance < gain < 0
+    if is_close and settings.operator == "ray" and not is_cone:
+        # Total variation has fitted the ray tracer's own errors, so another projector judges too.
+        gain = (gain + compared(updated(settings, operator="fourier"))[0]) / 2
+    return round(gain, 4), chance

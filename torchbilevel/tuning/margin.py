@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from torchbilevel.geometry import binning, rays
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
@@ -12,6 +14,7 @@ _SIDE, _MOST_VIEWS = 96, 96  # of the trial, which need show only a bright rim
 _AIR, _DEEP = 0.08, 0.2  # shares of the peak; a drifting beam leaves air a little above zero
 _CLEARLY_BETTER = 0.9  # of the objective with no margin
 _WIDER, _MUCH_WIDER = 1.25, 1.5  # than the detector, if its edge sees a little or much of a sample
+_WIDEST = 2.5
 _CLEARANCE = 0.9  # of the way to the source, which the corners may reach
 
 
@@ -36,7 +39,7 @@ def likely_margin(problem: Problem) -> int:
     geometry = problem.geometry
     reach, edge = seen_extent(problem)
     if edge > _AIR:
-        reach *= _MUCH_WIDER if edge > _DEEP else _WIDER
+        reach *= max(_MUCH_WIDER if edge > _DEEP else _WIDER, _as_a_cylinder(problem))
     margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
     if convergence := rays.convergence(geometry):
         room = (
@@ -44,6 +47,16 @@ def likely_margin(problem: Problem) -> int:
         )
         margin = min(margin, int(room / math.sqrt(2)) - 1)
     return max(margin, 0)
+
+
+def _as_a_cylinder(problem: Problem) -> float:
+    """How many times as wide as the detector one would be, for its edges to read as they do."""
+    usual = problem.sinograms.mean((0, 1))
+    seen = np.linspace(1, 1 / _WIDEST, 50)  # of its width
+    edges = np.sqrt(1 - seen**2)
+    over_means = 2 * edges / (edges + np.arcsin(seen) / seen)
+    share = float(usual[[0, -1]].min() / usual.mean()) if usual.mean() > 0 else 0.0
+    return 1 / float(np.interp(share, over_means, seen))
 
 
 def seen_extent(problem: Problem, least: float = 0.0) -> tuple[float, float]:

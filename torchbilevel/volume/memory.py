@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from torchbilevel import _memory
-from torchbilevel.calibration.resampling import needed_rows
+from torchbilevel.calibration.mended import needed_rows
 from torchbilevel.geometry import ConeBeam, Geometry, cones
 from torchbilevel.solving import outside, slabs
 from torchbilevel.solving.integrals import LineIntegrals

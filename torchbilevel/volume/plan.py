@@ -1,5 +1,6 @@
 """A job's decisions, made once for the whole volume: its rows and its settings."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
@@ -56,6 +57,7 @@ def rows(scan: RawScan, config: Config) -> list[int]:
     scan = oriented(scan, config)
     chosen = scan.starts(_text.parse_range(config.slices))
     together = config.slab or config.beam == "cone" or (is_learned(config) and config.neighbours)
+    together = together or "pixels" in (config.findings or {})
     return [row - row % scan.height for row in chosen] if together else list(chosen)
 
 
@@ -84,7 +86,9 @@ def resolve(
 ) -> tuple[Config, Survey]:
     """Fill in what is open. ``slices`` has no say, so that a trial slice is the volume's own."""
     unlit = bool({"photons", "bad-views"} & findings.kinds(config.calibrate))
-    reader = ScanIntegrals(scan, device, config.center, config.size, unlit, scratch)
+    reader = ScanIntegrals(
+        scan, device, config.center, config.size, unlit, scratch, chooses_size=True
+    )
     known = Circumstances(
         finds_center=config.center is None,
         center_is_given=config.center is not None,
@@ -101,11 +105,14 @@ def resolve(
     own = None if config.prior in (None, "learned") else prior(config)
     if config.neighbours is None and (own or not _may_span_slices(reader, config)):
         config = updated(config, neighbours=memory.spans_slices(config))
-    request = Request(own, constraint(config), known, wishes)
+    request = Request(own, constraint(config), known, wishes, refuses_nonsense=True)
     settings = applicable(config.settings, config.given, reader, request)
     found = survey(reader, settings, request, progress)
     center = reader.detector_bin(found.center) if config.center is None else config.center
     config = updated(config, **found.settings.model_dump(), center=center)
+    usual = integrals(oriented(scan, config), config, device)
+    if (chosen := dataclasses.replace(usual, chooses_size=True).geometry) != usual.geometry:
+        config = updated(config, size=chosen.image_shape[-1])
     if own is None:
         variation = "tv3d" if memory.spans_slices(config) else "tv"
         config = updated(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbilevel.calibration import findings
-from torchbilevel.calibration.resampling import needed_rows
+from torchbilevel.calibration.mended import needed_rows
 from torchbilevel.monitoring.history import History
 from torchbilevel.scans import writers
 from torchbilevel.scans.raw import RawScan

@@ -61,12 +61,14 @@ class BadViews(SliceFault):
     @classmethod
     def _stray(cls, trial: Trial, facts: ScanFacts, known: Self | None) -> Self | None:
         """Views that the others contradict. They spoil their neighbours' fit, so the worst go."""
-        misfits = trial.residual.square().mean((0, 2)).sqrt()
+        squares = trial.residual.square().transpose(0, 1).flatten(1)
+        misfits = squares.mean(1).sqrt()
         least = _SPOILT * _statistics.root_mean_square(trial.problem.sinograms)
         limit = max(_APART * 0.75 * float(misfits.median()), least, float(misfits.max()) / 2)
         if len(misfits) < 2 * _LEAST_VIEWS:
             return None
-        return cls._adding(misfits > limit, trial.problem, facts, known)
+        is_broad = squares.quantile(0.9, 1).sqrt() > limit / 2  # which a zinger or two are not
+        return cls._adding((misfits > limit) & is_broad, trial.problem, facts, known)
 
     @classmethod
     def _adding(

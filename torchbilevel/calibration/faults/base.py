@@ -2,13 +2,14 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
 from torchbilevel._text import Options
+from torchbilevel.calibration.fit import Fit
 from torchbilevel.calibration.trial import Trial
 from torchbilevel.geometry import Geometry
 from torchbilevel.solving.integrals import LineIntegrals
@@ -27,6 +28,7 @@ class ScanFacts:
     from_counts: bool = False  # whether the data are the logarithms of measured intensities
     photons: float | None = None
     view_numbers: Sequence[int] | None = None  # that the user knows them by, if some were chosen
+    rows_are_flat: bool = True  # whether the surveyed ones can be reconstructed on their own
 
 
 class Fault(Options):
@@ -55,15 +57,18 @@ class Fault(Options):
 
 
 class FrameFault(Fault):
-    """A fault that moves what a row should have seen into other rows."""
+    """A fault of whole frames, or of the scanner that took them."""
+
+    unknowns: ClassVar[tuple[str, ...]] = ()
+    """The numbers of the fit that belong to it."""
 
     @classmethod
-    def from_frames(cls, integrals: LineIntegrals) -> Self | None:
-        raise NotImplementedError
+    def from_fit(cls, fit: Fit) -> Self | None:
+        return None
 
     @classmethod
-    def revised(cls, mended: LineIntegrals, found: Mapping[str, Any]) -> Self | None:
-        """The finding once more, if what was found after it has changed the frames."""
+    def from_frames(cls, integrals: LineIntegrals, known: Self | None) -> Self | None:
+        """What they show at their full size. What is ``known`` is already mended in them."""
         return None
 
     def mend(self, integrals: LineIntegrals) -> LineIntegrals:
@@ -94,14 +99,8 @@ class SliceFault(Fault):
         return None
 
     @classmethod
-    def from_cone(
-        cls, integrals: LineIntegrals, row: Problem, facts: ScanFacts, had_trial: bool
-    ) -> Self | None:
-        """What a cone beam shows only away from the source's level.
-
-        ``row`` is one of the surveyed rows, and ``had_trial`` says whether those were flat enough
-        to be reconstructed on their own.
-        """
+    def from_cone(cls, integrals: LineIntegrals, row: Problem, facts: ScanFacts) -> Self | None:
+        """What a cone beam shows only away from the source's level. ``row`` is a surveyed one."""
         return None
 
     def less_center(self, problem: Problem) -> tuple[Self, float]:
@@ -166,3 +165,9 @@ def per_view(values: np.ndarray, like: Tensor) -> Tensor:
 def plot_by_view(axes: "Axes", values: Iterable[float], label: str) -> None:
     axes.plot(list(values), ".-", linewidth=0.6, markersize=2)
     axes.set(xlabel="view", ylabel=label)
+
+
+def plot_angles(axes: "Axes", used: Tensor, given: Tensor) -> None:
+    plot_by_view(axes, used.rad2deg().tolist(), "angle (degrees)")
+    axes.plot(given.rad2deg().tolist(), ":", color="grey")
+    axes.legend(["used", "given"], fontsize=8)

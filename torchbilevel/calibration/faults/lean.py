@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from torchbilevel import _statistics
 from torchbilevel.calibration import air, center, selection
 from torchbilevel.calibration.faults import row_shifts
 from torchbilevel.calibration.faults.base import FrameFault
+from torchbilevel.calibration.fit import Fit
 from torchbilevel.calibration.resampling import Resampled
 from torchbilevel.geometry import ConeBeam
 from torchbilevel.projectors import coverage
@@ -28,12 +30,25 @@ class Lean(FrameFault):
     """From one slice to the next, the centre grows by the tangent of ``degrees``."""
 
     name = kind = "lean"
+    unknowns = ("roll",)
 
     rows: int
     degrees: float
+    error: float = 0.0
 
     @classmethod
-    def from_frames(cls, integrals: LineIntegrals) -> Self | None:
+    def from_fit(cls, fit: Fit) -> Self | None:
+        if "roll" not in fit.errors:
+            return None
+        return cls._of(fit.coarse.scan.rows, fit.scanner.roll, fit.errors["roll"])
+
+    @classmethod
+    def _of(cls, rows: int, angle: float, error: float) -> Self:
+        degrees, doubt = math.degrees(angle), math.degrees(error)
+        return cls(rows=rows, degrees=round(degrees, 4), error=_statistics.rounded(doubt))
+
+    @classmethod
+    def from_frames(cls, integrals: LineIntegrals, known: Self | None) -> Self | None:
         count = len(integrals.starts)
         if count < row_shifts.LEAST_ROWS or integrals.geometry.bins < 16:
             return None
@@ -49,12 +64,11 @@ class Lean(FrameFault):
         if abs(slope) * count / 2 < _MATTERS or abs(slope) < _SURE * error:
             return None
         # Leaning rows cut through several slices, which blurs their centres. Upright ones do not.
-        found = cls(rows=count, degrees=0.0)
+        found = known or cls(rows=count, degrees=0.0)
         for _ in range(_ROUNDS):
-            degrees = round(found.degrees + math.degrees(math.atan(slope)), 4)
-            if abs(degrees) > math.degrees(_STEEPEST):
+            if abs(angle := math.radians(found.degrees) + math.atan(slope)) > _STEEPEST:
                 return None
-            found = cls(rows=count, degrees=degrees)
+            found = cls._of(count, angle, error)
             slope, error = _slope(found.mend(integrals), chosen)
             if abs(slope) < error:
                 break
@@ -64,9 +78,7 @@ class Lean(FrameFault):
         return self.rows == len(integrals.starts)
 
     def mend(self, integrals: LineIntegrals) -> LineIntegrals:
-        if isinstance(integrals, Resampled):  # so that the frames are resampled only once
-            return Resampled(integrals.integrals, integrals.lifts, math.radians(self.degrees))
-        return Resampled(integrals, None, math.radians(self.degrees))
+        return Resampled.of(integrals, turn=math.radians(self.degrees))
 
     def sentence(self) -> str:
         return f"The axis leans by {self.degrees:.2f} degrees, so the frames are turned upright"

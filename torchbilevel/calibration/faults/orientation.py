@@ -25,7 +25,7 @@ class Orientation(FrameFault):
     name = kind = "orientation"
 
     @classmethod
-    def from_frames(cls, integrals: LineIntegrals) -> Self | None:
+    def from_frames(cls, integrals: LineIntegrals, known: Self | None) -> Self | None:
         """The profile along the axis is steady. If the other is steadier, both ways are tried."""
         if min(len(integrals.starts), integrals.geometry.bins) < 2 * row_shifts.LEAST_ROWS:
             return None

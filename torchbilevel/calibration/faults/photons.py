@@ -64,9 +64,7 @@ class Photons(SliceFault):
         return cls(photons=photons, starved=_statistics.rounded(starved))
 
     @classmethod
-    def from_cone(
-        cls, integrals: LineIntegrals, row: Problem, facts: ScanFacts, had_trial: bool
-    ) -> Self | None:
+    def from_cone(cls, integrals: LineIntegrals, row: Problem, facts: ScanFacts) -> Self | None:
         """Metal anywhere spoils the whole volume, so the row with the most shadow is read too."""
         if (start := selection.most_shadowed(integrals)) is None:
             return None

@@ -1,8 +1,7 @@
 """Views that are shifted along the axis. A slice's mass is the same from every side."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -33,7 +32,10 @@ class RowShifts(FrameFault):
     values: list[float]
 
     @classmethod
-    def from_frames(cls, integrals: LineIntegrals) -> Self | None:
+    def from_frames(cls, integrals: LineIntegrals, known: Self | None) -> Self | None:
+        if known:  # turning the frames makes a part of each shift across the axis one along it
+            values = np.add(cls._of_all_views(integrals).values, known.values).round(3) + 0.0
+            return cls(rows=known.rows, values=values.tolist())
         views = integrals.geometry.views
         if len(integrals.starts) < LEAST_ROWS or views < LEAST_ROWS:
             return None
@@ -54,16 +56,6 @@ class RowShifts(FrameFault):
         return cls._of_all_views(integrals)
 
     @classmethod
-    def revised(cls, mended: LineIntegrals, found: Mapping[str, Any]) -> Self | None:
-        """Turning the frames makes a part of each shift across the axis one along it."""
-        if "lean" not in found:
-            return None
-        if (earlier := found.get(cls.name)) is None:
-            return cls.from_frames(mended)
-        values = np.add(cls._of_all_views(mended).values, earlier.values).round(3) + 0.0
-        return cls(rows=earlier.rows, values=values.tolist())
-
-    @classmethod
     def _of_all_views(cls, integrals: LineIntegrals) -> Self:
         parts = torch.arange(integrals.geometry.views, device="cpu").split(selection.FEW_FRAMES)
         shifts, _, _ = aligned(
@@ -77,7 +69,7 @@ class RowShifts(FrameFault):
         return (self.rows, len(self.values)) == (len(integrals.starts), integrals.geometry.views)
 
     def mend(self, integrals: LineIntegrals) -> LineIntegrals:
-        return Resampled(integrals, torch.tensor(self.values, dtype=torch.float64, device="cpu"))
+        return Resampled.of(integrals, torch.tensor(self.values, dtype=torch.float64, device="cpu"))
 
     def sentence(self) -> str:
         size = np.std(self.values)

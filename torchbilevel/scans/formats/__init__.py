@@ -18,6 +18,7 @@ from torchbilevel.scans.formats import (
     named,
     nikon,
     phoenix,
+    png,
     skyscan,
     tiff,
     tiff_folder,
@@ -65,14 +66,16 @@ def _read_folder(folder: Path, request: Request) -> Contents:
             "To take one of those, give it as the scan.",
         )
         return found
-    if series := tiff_folder.read(folder, request):
+    if series := tiff_folder.read(folder, request, tiff.SUFFIXES):
         return series
     files = [path for path in files if _reader_for(path) not in (None, tiff, *SCANNERS)]
     # A NeXus file links to the other HDF5 files beside it.
     files = [path for path in files if path.suffix.lower() in (".nxs", ".nx")] or files
+    if not files and (series := tiff_folder.read(folder, request, png.SUFFIXES)):
+        return series  # beside any other scan, PNGs are only pictures of it
     if len(files) != 1:
         raise ValueError(
-            f"{folder} holds no series of TIFFs, and {len(files)} other scan files "
+            f"{folder} holds no series of TIFFs or PNGs, and {len(files)} other scan files "
             f"({named.listing(p.name for p in files)}). Name the scan's own file or folder."
         )
     return read(files[0], request)

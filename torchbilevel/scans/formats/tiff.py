@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import tifffile
 
-from torchbilevel.scans.formats import tiff_metadata
+from torchbilevel.scans.formats import png, tiff_metadata
 from torchbilevel.scans.formats.base import Contents, Request
 from torchbilevel.scans.frames import MAX_FRAMES, Stored, reading
 
@@ -40,13 +40,15 @@ def visible(paths: Iterable[Path]) -> list[Path]:
     return sorted((p for p in paths if not p.name.startswith((".", "__MACOSX"))), key=key)
 
 
-def files(path: Path) -> list[Path]:
-    """The TIFFs that a file name, a folder or a pattern stands for."""
+def files(path: Path, suffixes: tuple[str, ...] | None = None) -> list[Path]:
+    """The TIFFs that a file name, a folder or a pattern stands for, or with none its PNGs."""
+    if suffixes is None:
+        return files(path, SUFFIXES) or files(path, png.SUFFIXES)
     if path.is_dir():
         matches: Iterable[Path] = path.iterdir()
     else:
         matches = [path] if path.exists() else map(Path, glob.glob(str(path)))  # noqa: PTH207
-    return [p for p in visible(matches) if p.suffix.lower() in SUFFIXES and not p.is_dir()]
+    return [p for p in visible(matches) if p.suffix.lower() in suffixes and not p.is_dir()]
 
 
 def stack(paths: Sequence[Path], chosen: slice = slice(None)) -> Stored:
@@ -83,6 +85,8 @@ def read(path: Path, request: Request) -> Contents:
 
 def contents(paths: Sequence[Path], request: Request) -> Contents:
     """The frames of these files, with what the first one says about them."""
+    if _is_png(paths[0]):
+        return Contents("PNG", stack(paths))
     with _opened(paths[0]) as file:
         described = tiff_metadata.of(file)
     chosen, notes = (
@@ -109,7 +113,13 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
         logger.removeHandler(log)
 
 
+def _is_png(path: Path) -> bool:
+    return path.suffix.lower() in png.SUFFIXES
+
+
 def _pages(path: Path) -> list[_Page]:
+    if _is_png(path):
+        return [_Page(path, 0, *png.header(path), None)]
     pages, size = [], path.stat().st_size
     with _opened(path) as file:
         for number, page in enumerate(file.pages):
@@ -137,6 +147,8 @@ def _pages(path: Path) -> list[_Page]:
 
 
 def _rows(path: Path, pages: list[_Page], rows: slice) -> list[np.ndarray]:
+    if _is_png(path):
+        return [png.pixels(path)[rows].copy()]
     if any(page.offset is None for page in pages):
         with _opened(path) as file:
             return [file.pages[p.number].asarray().reshape(p.shape)[rows].copy() for p in pages]

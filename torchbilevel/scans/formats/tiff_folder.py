@@ -1,4 +1,4 @@
-"""A folder of TIFFs: which are views, flats and darks, and in what order they were taken."""
+"""A folder of TIFFs or PNGs: which are views, flats and darks, and in what order they were taken."""
 
 import collections
 import re
@@ -14,15 +14,18 @@ _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _NUMBER = re.compile(r"(?:(?<![^\W_])-(?=[0-9]+[.,p][0-9]))?[0-9]{1,15}(?:[.,p][0-9]{1,15})?")
 
 
-def read(folder: Path, request: Request) -> Contents | None:
-    """Sort the TIFFs of a folder and its subfolders by name."""
+def read(folder: Path, request: Request, suffixes: tuple[str, ...]) -> Contents | None:
+    """Sort the pictures of a folder and its subfolders by name."""
     subfolders = [
         path
         for path in tiff.visible(folder.iterdir())
         if path.is_dir() and not (path / "settings.toml").exists()  # which marks our own output
     ]
     files = [
-        p for f in (folder, *subfolders) for p in tiff.files(f) if p.resolve() not in request.taken
+        p
+        for f in (folder, *subfolders)
+        for p in tiff.files(f, suffixes)
+        if p.resolve() not in request.taken
     ]
     names = {path: str(path.relative_to(folder).with_suffix("")) for path in files}
     # A word that all names share is the sample's, even if that is dark chocolate.
@@ -43,7 +46,7 @@ def read(folder: Path, request: Request) -> Contents | None:
     longer = {name: paths for name, paths in series.items() if len(paths) > 1} or series
     if len(longer) > 1:
         raise ValueError(
-            f"{folder} holds several series of TIFFs: {named.listing(longer)}. Give one as the "
+            f"{folder} holds several series of frames: {named.listing(longer)}. Give one as the "
             "scan, as a pattern in quotes such as 'folder/proj_*.tif', with --flats and --darks."
         )
     (views,) = longer.values()

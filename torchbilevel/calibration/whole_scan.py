@@ -1,0 +1,140 @@
+"""Fitting the scanner to a whole scan: first how the stage turned, then all, from coarse to fine."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Collection
+
+import torch
+
+from torchbilevel.calibration import center, unknowns
+from torchbilevel.calibration.fit import Fit
+from torchbilevel.calibration.small_scan import Coarse, SmallScan
+from torchbilevel.calibration.unknowns import Scanner
+from torchbilevel.geometry import ConeBeam, ParallelBeam, binning
+from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.solving.integrals import InMemory
+from torchbilevel.solving.problem import Problem
+
+SIDES = 24, 48, 96, 192
+_LEAST_VIEWS = 12
+_BINS_FOR_A_VIEW = 1.5  # with more, an image can explain nearly anything
+_TRIVIAL, _MOST_WORK, _PASSES = 2**19, 2**27, 200  # voxels times views; a fit takes so many of them
+_GROSS = ("center", "roll", "across", "along")
+_FITS = 0.015  # a pattern below which no other reading of the angles is tried
+_BETTER, _MUCH_BETTER = 0.85, 0.5  # of the misfit; half a turn has less to contradict than a whole
+_CONTENDER = 1.5
+
+
+def is_possible(scan: SmallScan) -> bool:
+    geometry = scan.geometry
+    has_views = len(geometry.angles.unique()) >= _LEAST_VIEWS
+    return has_views and geometry.bins >= SIDES[0] and bool(scan.frames.diff().any())
+
+
+def fitted(scan: SmallScan, names: Collection[str], progress: Callable[[], object]) -> Fit:
+    """``names`` are those of the numbers that may change, with "direction" for the angles' sign."""
+    fit = _coarsest(Coarse(scan, SIDES[0]), names, progress)
+    whole = scan.geometry.bins**2 * scan.rows * scan.views
+    for side in SIDES[1:]:
+        coarse, sought = Coarse(scan, side), {*fit.errors, *fit.suspects}
+        is_cheap = coarse.work <= max(_TRIVIAL, whole / _PASSES)
+        is_open = sought != {"center"} or fit.pattern > _FITS
+        is_needed = is_open and coarse.work <= max(_MOST_WORK / 8, whole / 64)
+        most = min(scan.frames.shape[-1], _BINS_FOR_A_VIEW * scan.geometry.views)
+        if side > most or coarse.work > _MOST_WORK or not (is_cheap or is_needed):
+            break
+        fit = _anew(fit, coarse=coarse).run(names if is_cheap else sought, 4)
+        fit = _or_other(fit, names, turn=-fit.scanner.turn) if is_cheap else fit
+    return _or_mirrored(fit, names)
+
+
+def of_rows(rows: Problem, like: Fit) -> Fit | None:
+    """A fit of a few mended slices, in which nothing is left to change."""
+    rows = rows.cleaned()
+    scan = SmallScan.of(InMemory(rows.sinograms, rows.weights, rows.geometry))
+    if not is_possible(scan):
+        return None
+    coarse, has_floor = Coarse(scan, like.coarse.side), rows.constraint is not None
+    return Fit(coarse, Scanner(), _no_jitter(scan), like.progress, has_floor).run(["center"], 1)
+
+
+def _no_jitter(scan: SmallScan) -> torch.Tensor:
+    return torch.zeros(2, scan.geometry.views, dtype=torch.float64, device="cpu")
+
+
+def center_of(fit: Fit) -> center.Estimate:
+    place = fit.coarse.scan.geometry.center + fit.scanner.center
+    return center.Estimate(place, fit.errors.get("center", math.inf))
+
+
+def _coarsest(coarse: Coarse, names: Collection[str], progress: Callable[[], object]) -> Fit:
+    first = _started(coarse, 1.0, progress)
+    if first.pattern > _FITS and _can_reverse(first, names):
+        first = min(first, _started(coarse, -1.0, progress), key=_score)
+    turns = [1.0, 0.5, 2.0] if "span" in names else [1.0]
+    turns += [-turn for turn in turns if _can_reverse(first, names)]
+    gross = [name for name in _GROSS if name in names]
+    if first.pattern > _FITS and first.run(gross, 2).pattern > _FITS:
+        others = [turn for turn in turns if turn != first.scanner.turn]
+        fits = [first, *(_started(coarse, turn, progress).run(gross, 2) for turn in others)]
+    else:
+        fits = [first]
+    best = min(map(_score, fits))
+    fits = [
+        fit.run(names, 8)
+        for fit in sorted(fits, key=_score)[:2]
+        if _score(fit) < _CONTENDER * best + 1e-30
+    ]
+    fit = min(fits, key=_score)
+    return _or_other(fit, names, turn=-fit.scanner.turn)
+
+
+def _score(fit: Fit) -> float:
+    """The scan is believed, unless another reading of its angles is clearly better."""
+    turn = fit.scanner.turn
+    return fit.misfit / (_BETTER if turn < 0 else 1) / (1 if abs(turn) == 1 else _MUCH_BETTER)
+
+
+def _started(coarse: Coarse, turn: float, progress: Callable[[], object]) -> Fit:
+    """From the centre that the data show at a glance, if they show one."""
+    scan = coarse.scan
+    sinograms, geometry = scan.few_rows(center.MOST_SLICES)
+    geometry = geometry.replace(angles=unknowns.spread(geometry.angles, turn))
+    edge = sinograms[..., [0, -1]].mean(1).amin()
+    found = center.estimate(Problem(sinograms - edge, geometry, TotalVariation(), None), quick=True)
+    offset = binning.rebinned(found.center, 1 / scan.factor) - scan.geometry.center
+    is_shown = found.error < geometry.bins / 8 and 0 < found.center < geometry.bins
+    scanner = Scanner(center=offset if is_shown else 0.0, turn=turn)
+    return Fit(coarse, scanner, _no_jitter(scan), progress)
+
+
+def _can_reverse(fit: Fit, names: Collection[str]) -> bool:
+    return "direction" in names and not isinstance(fit.coarse.scan.geometry, ParallelBeam)
+
+
+def _anew(fit: Fit, **changes: object) -> Fit:
+    return dataclasses.replace(fit, **changes)  # type: ignore[arg-type]
+
+
+def _or_other(fit: Fit, names: Collection[str], turn: float) -> Fit:
+    """A narrow beam looks nearly alike both ways, so that is tried once all else fits."""
+    if not _can_reverse(fit, names):
+        return fit
+    other = _anew(fit, scanner=dataclasses.replace(fit.scanner, turn=turn))
+    return other.run(names, 3) if _score(other) < _score(fit) else fit
+
+
+def _or_mirrored(fit: Fit, names: Collection[str]) -> Fit:
+    """A scanner's file may count the source's row from the other end."""
+    stated = fit.coarse.scan.geometry
+    if not (isinstance(stated, ConeBeam) and fit.coarse.is_cone and "row" in names):
+        return fit
+    mirrored = stated.detector_rows - 1 - 2 * stated.row_center
+    error = fit.errors.get("row", math.inf)
+    if abs(mirrored) < 1 or abs(fit.scanner.row - mirrored) > 3 * error:
+        return fit
+    own, other = (
+        _anew(fit, scanner=dataclasses.replace(fit.scanner, row=row), errors=errors)
+        for row, errors in ((0.0, fit.errors), (mirrored, fit.errors | {"row": 0.0}))
+    )
+    return other if other.misfit < own.misfit else fit
