@@ -75,9 +75,7 @@ def estimate(problem: Problem, *, quick: bool = False, known: Estimate | None = 
     sinograms = (sinograms / sinograms.abs().max()).float()
     seam, mass = by_seams_and_masses(sinograms, geometry)
     best = seam if seam.error <= max(_SURE, mass.error) else mass
-    # Opposite views all through a turn are the surest clue. The two at a half turn's ends are not.
-    is_settled = seam.error <= _SURE and coverage.is_full_turn(geometry.angles)
-    best = known if known and not is_settled and known.error < max(best.error, _SURE) else best
+    best = known if known and best.error > max(known.error, _SURE) else best
     if quick or best.error <= _SURE:
         return best
     constraint = problem.constraint and NonNegative()

@@ -22,6 +22,7 @@ from torchbilevel.geometry import ConeBeam, Geometry, cones, rays
 _ITERATIONS = 8
 _PROBE, _LONGEST, _SETTLED = 0.1, 2.0, 0.03  # steps
 _STRAIGHT = 0.4  # steps over which the columns stay nearly the same
+_STAIRS = 0.06  # coarse bins by which square voxels seem to move an edge
 _JITTER, _LEAST_JITTER = 0.1, 0.01  # of the residual's square, and in coarse bins
 _ALIGNMENTS, _OVERSHOOT = 6, 1.3  # the image follows a shifted view, and hides some of its shift
 _WIDER, _CUT_OFF = 1.5, 0.1  # than the detector, if its edge sees that much of the sample's depth
@@ -65,6 +66,14 @@ class Fit:
         left = self.residual[:, self.explainer.geometry.angles.argsort()]
         lasting = float((left[:, 1:] * left[:, :-1]).mean() / (left.square().mean() + 1e-30))
         return self.misfit * math.sqrt(max(lasting, 0))
+
+    @property
+    def model_error(self) -> float:
+        """The pattern that coarse voxels can leave in a faultless scan. Fine detail leaves more."""
+        data = self.explainer.visible(self.data)
+        slopes = [data.diff(dim=axis) for axis in (-1, -3)[: 1 + self.coarse.is_cone]]
+        size = math.hypot(*map(_statistics.root_mean_square, slopes))
+        return _STAIRS * size / (_statistics.root_mean_square(data) or 1)
 
     def run(self, names: Collection[str], rounds: int) -> "Fit":
         steps = {k: v for k, v in unknowns.steps(self.coarse).items() if k in names}

@@ -142,7 +142,8 @@ class Calibrator:
     def _check(self, fit: Fit, are_flat: bool) -> None:
         """What the fit leaves may be something that the slices have since mended."""
         left, slices = Unexplained.from_fit(fit), self._slices
-        if left and are_flat and any(isinstance(f, SliceFault) for f in slices.found.values()):
+        is_mended = any(isinstance(f, SliceFault) for f in slices.found.values())
+        if left and are_flat and (is_mended or slices.sample.constraint is None):
             rows = whole_scan.of_rows(slices.problem(), fit)
             left = Unexplained.from_fit(rows) if rows else left
         slices.found = findings.with_finding(slices.found, left) if left else slices.found

@@ -13,6 +13,8 @@ from torchbilevel.calibration.resampling import Pose, Slant
 from torchbilevel.calibration.small_scan import Coarse
 from torchbilevel.geometry import ConeBeam, Geometry, rays
 
+_BENDS = math.radians(240)  # in a shorter scan, a bent drift only moves the centre and the image
+
 
 @dataclasses.dataclass(frozen=True)
 class Scanner:
@@ -52,7 +54,9 @@ def steps(coarse: Coarse) -> dict[str, float]:
     bins, geometry = coarse.factor, coarse.scan.geometry
     radius, convergence = geometry.bins / 2, rays.convergence(geometry) * geometry.bin_size_at_axis
     arc = float(geometry.angles.max() - geometry.angles.min())
-    found = {"center": bins, "span": 4 * bins / (radius * arc), "across": bins, "across_bend": bins}
+    found = {"center": bins, "span": 4 * bins / (radius * arc), "across": bins}
+    if arc > _BENDS:
+        found["across_bend"] = bins
     if convergence:
         found["slant"] = min(bins / (convergence * radius**2), 0.2)
     if coarse.has_rows:

@@ -12,6 +12,7 @@ from torchbilevel.calibration.small_scan import Coarse, SmallScan
 from torchbilevel.calibration.unknowns import Scanner
 from torchbilevel.geometry import ConeBeam, ParallelBeam, binning
 from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.projectors import coverage
 from torchbilevel.solving.integrals import InMemory
 from torchbilevel.solving.problem import Problem
 
@@ -20,9 +21,11 @@ _LEAST_VIEWS = 12
 _BINS_FOR_A_VIEW = 1.5  # with more, an image can explain nearly anything
 _TRIVIAL, _MOST_WORK, _PASSES = 2**19, 2**27, 200  # voxels times views; a fit takes so many of them
 _GROSS = ("center", "roll", "across", "along")
-_FITS = 0.015  # a pattern below which no other reading of the angles is tried
-_BETTER, _MUCH_BETTER = 0.85, 0.5  # of the misfit; half a turn has less to contradict than a whole
+_FITS = 0.015  # a pattern for which no finer look is taken
+_ARCS = math.radians(160), math.radians(400)  # of real scans: a narrow wedge would fit any data
+_BETTER, _MUCH_BETTER = 0.85, 0.35  # of the misfit; half a turn has less to contradict than a whole
 _CONTENDER = 1.5
+_SHORT = 2.5
 
 
 def is_possible(scan: SmallScan) -> bool:
@@ -64,29 +67,36 @@ def _no_jitter(scan: SmallScan) -> torch.Tensor:
 
 def center_of(fit: Fit) -> center.Estimate:
     place = fit.coarse.scan.geometry.center + fit.scanner.center
-    return center.Estimate(place, fit.errors.get("center", math.inf))
+    error = fit.errors.get("center", math.inf)
+    # Short of a whole turn, the image takes up most of a wrong centre, and the fit errs by more.
+    is_whole = coverage.is_full_turn(fit.explainer.geometry.angles)
+    return center.Estimate(place, error if is_whole else _SHORT * error)
 
 
 def _coarsest(coarse: Coarse, names: Collection[str], progress: Callable[[], object]) -> Fit:
-    first = _started(coarse, 1.0, progress)
-    if first.pattern > _FITS and _can_reverse(first, names):
-        first = min(first, _started(coarse, -1.0, progress), key=_score)
-    turns = [1.0, 0.5, 2.0] if "span" in names else [1.0]
-    turns += [-turn for turn in turns if _can_reverse(first, names)]
+    """Other readings of the angles are tried only if the stated one leaves too much."""
     gross = [name for name in _GROSS if name in names]
-    if first.pattern > _FITS and first.run(gross, 2).pattern > _FITS:
-        others = [turn for turn in turns if turn != first.scanner.turn]
-        fits = [first, *(_started(coarse, turn, progress).run(gross, 2) for turn in others)]
-    else:
-        fits = [first]
-    best = min(map(_score, fits))
-    fits = [
-        fit.run(names, 8)
-        for fit in sorted(fits, key=_score)[:2]
-        if _score(fit) < _CONTENDER * best + 1e-30
-    ]
-    fit = min(fits, key=_score)
+    fits = [_started(coarse, 1.0, progress)]
+    if _leaves_much(fits[0]) and _can_reverse(fits[0], names):
+        fits = [fit.run(gross, 2) for fit in (*fits, _started(coarse, -1.0, progress))]
+    fit = _best(fits, names)
+    if _leaves_much(fit) and "span" in names:
+        angles = coarse.scan.geometry.angles
+        turns = [t for t in (0.5, 2.0) if _ARCS[0] < t * (angles.max() - angles.min()) < _ARCS[1]]
+        turns += [-turn for turn in turns if _can_reverse(fit, names)]
+        others = [_started(coarse, turn, progress).run(gross, 2) for turn in turns]
+        others = [other for other in others if other.misfit < _MUCH_BETTER**0.5 * fit.misfit]
+        fit = min(fit, _best(others, names), key=_score) if others else fit
     return _or_other(fit, names, turn=-fit.scanner.turn)
+
+
+def _leaves_much(fit: Fit) -> bool:
+    return fit.pattern > fit.model_error
+
+
+def _best(fits: list[Fit], names: Collection[str]) -> Fit:
+    least = min(map(_score, fits))
+    return min((fit.run(names, 8) for fit in fits if _score(fit) <= _CONTENDER * least), key=_score)
 
 
 def _score(fit: Fit) -> float:
@@ -131,7 +141,7 @@ def _or_mirrored(fit: Fit, names: Collection[str]) -> Fit:
         return fit
     mirrored = stated.detector_rows - 1 - 2 * stated.row_center
     error = fit.errors.get("row", math.inf)
-    if abs(mirrored) < 1 or abs(fit.scanner.row - mirrored) > 3 * error:
+    if abs(mirrored) < 1 or abs(fit.scanner.row - mirrored) > max(3 * error, abs(mirrored) / 4):
         return fit
     own, other = (
         _anew(fit, scanner=dataclasses.replace(fit.scanner, row=row), errors=errors)

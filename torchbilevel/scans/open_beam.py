@@ -23,11 +23,11 @@ class Side(NamedTuple):
 
 
 def sample(frames: Frames) -> np.ndarray:
-    """Some rows of some frames, the outer ones among them."""
+    """Some rows of some frames, from top to bottom."""
     count, rows, _ = frames.shape
-    some = frames.select(np.unique(np.linspace(0, count - 1, _VIEWS).astype(int)))
-    stride = -(-rows // _ROWS)
-    values = some.read(slice((rows - 1) % stride // 2, None, stride)).astype(np.float64)
+    views, stride = np.unique(np.linspace(0, count - 1, _VIEWS).astype(int)), -(-rows // _ROWS)
+    chosen = slice((rows - 1) % stride // 2, None, stride)
+    values = np.concatenate([frames.select([view]).read(chosen) for view in views], dtype=float)
     return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
 
 

@@ -27,19 +27,22 @@ def needed_margin(problem: Problem) -> int:
     stride = math.ceil(problem.geometry.views / _MOST_VIEWS)
     coarse = problem.views(slice(None, None, stride)).binned(factor).cleaned()
     coarse = coarse.replace(prior=TotalVariation())
-    if not (margin := likely_margin(coarse)):
+    if not (margin := likely_margin(coarse, _as_a_cylinder(coarse))):
         return 0
     settings = comparison.untuned_settings(coarse)
     without, with_it = (comparison.objective(coarse.widened(m), settings) for m in (0, margin))
     return factor * margin if with_it < _CLEARLY_BETTER * without else 0
 
 
-def likely_margin(problem: Problem) -> int:
-    """As far as rays see anything. Where the detector cuts the sample off, a guess is added."""
+def likely_margin(problem: Problem, wider: float = 1.0) -> int:
+    """As far as rays see anything. Where the detector cuts the sample off, a guess is added.
+
+    That is at least ``wider`` times the detector.
+    """
     geometry = problem.geometry
     reach, edge = seen_extent(problem)
     if edge > _AIR:
-        reach *= max(_MUCH_WIDER if edge > _DEEP else _WIDER, _as_a_cylinder(problem))
+        reach *= max(_MUCH_WIDER if edge > _DEEP else _WIDER, wider)
     margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
     if convergence := rays.convergence(geometry):
         room = (

@@ -34,7 +34,8 @@ class Unexplained(Fault):
 
     @classmethod
     def from_fit(cls, fit: Fit) -> Self | None:
-        if (share := fit.pattern) < (_IF_CUT_OFF if fit.is_cut_off else _PATTERN):
+        least = _IF_CUT_OFF if fit.is_cut_off else _PATTERN
+        if (share := fit.pattern) < max(least, fit.model_error):
             return None
         cause = next((name for name, part in _causes(fit).items() if part > _MOSTLY), "unknown")
         sizes = fit.residual.square().mean((0, 2))
