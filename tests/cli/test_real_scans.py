@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import pytest
 import scipy.io
+import scipy.ndimage
 from helpers import cli, read_slices
 
 
@@ -67,3 +68,26 @@ def test_the_needle_is_aligned_with_no_option_about_the_scan(scans, tmp_path):
     assert misfit < 4
     image = read_slices(tmp_path / "out")["slice_00124.tif"] * 3.36 / 800
     assert ((image > 0.2) & (image < 0.6)).sum() < 0.15 * (image > 0.6).sum()
+
+
+def test_the_hardened_disc_comes_out_flat(scans, tmp_path):
+    path = scans / "htc2022/htc2022_ta_full.mat"
+    _, _, image = run(tmp_path, path, "--method", "fbp", "--binning", 2)
+    solid = scipy.ndimage.gaussian_filter(image, 1) > np.median(image[image > image.max() / 4]) / 2
+    depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(solid))
+    solid = scipy.ndimage.binary_erosion(solid, iterations=3)
+    assert image[solid & (depth < 9)].mean() / image[solid & (depth > 70)].mean() == pytest.approx(
+        1, abs=0.04
+    )
+
+
+def test_the_cylinder_needs_only_its_angles_and_distances(scans, tmp_path):
+    lengths = "--source-to-axis=308.7", "--source-to-detector=457.7", "--bin-size=0.37"
+    quick = "--binning=4", "--method=fbp", "--slices=172:180", "--size=99"
+    scan = scans / "cylinder-cone", "--angles=0:360", "--beam=cone"
+    center, _, image = run(tmp_path, *scan, *lengths, *quick)
+    found = tomllib.loads((tmp_path / "settings.toml").read_text())["findings"]
+    assert center == pytest.approx(177, abs=0.7)
+    assert abs(found["lean"]["degrees"]) == pytest.approx(0.9, abs=0.3)
+    radius = np.hypot(*np.ogrid[-49:50, -49:50])
+    assert abs(image[(radius > 32) & (radius < 40)].mean()) < image[radius < 20].mean() / 10

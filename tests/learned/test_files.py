@@ -20,7 +20,9 @@ def changed(path, **changes):
 
 
 def test_released_weights_never_change_and_stay_small():
-    assert {name: files.digest(name) for name in files.RELEASED} == {"generated-1": "9358ad3d12937c1f"}
+    assert {name: files.digest(name) for name in files.RELEASED} == {
+        "generated-1": "9358ad3d12937c1f"
+    }
     assert sum(path.stat().st_size for path in NEWEST.parent.iterdir()) < 2e6
 
 

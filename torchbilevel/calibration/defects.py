@@ -15,6 +15,7 @@ from torchbilevel import _statistics
 _WIDEST = 5  # pixels
 _APART = 3.0  # times the noise of one view
 _STEADY = 1.5  # times what the views differ by
+_UNUSUAL = 4.0  # times the step that three in four stay below
 _MATTERS = 0.02  # of the sample's depth
 _NOISIER = 8.0  # times its neighbours, in a row that holds nothing but noise
 
@@ -73,13 +74,16 @@ def _between_steps(frames: np.ndarray, axis: int, least: float) -> np.ndarray:
     ordered = [np.sort(np.diff(part, axis=axis))[..., ranks] for part in parts]
     low, slopes, high = np.moveaxis(np.concatenate(ordered, 1 - axis), -1, 0)
     steps = _narrow(slopes, axis, 5)
+    # Where all pixels differ a little, that is a matter of stripes.
+    least = max(least, _UNUSUAL * float(np.quantile(np.abs(steps[::3, ::3]), 0.75)))
     steps = np.where(np.abs(steps) > np.maximum(least, _STEADY * (high - low)), steps, 0)
     steps = np.pad(np.moveaxis(steps, axis, -1), [(0, 0), (1, 1)])
     heights, count = np.zeros_like(steps[:, 1:]), steps.shape[1] - 1
-    for width in range(_WIDEST, 0, -1):
+    for width in range(1, _WIDEST + 1):
         up, back = steps[:, :-width].copy(), -steps[:, width:]
         up[:, 0], back[:, -1] = back[:, 0], up[:, -1]  # the frame's edge is as good as a step
         is_pair = np.abs(up - back) < np.abs(up + back) / 3
         for first in range(width):
             heights[:, first : first + count + 1 - width][is_pair] = (up + back)[is_pair] / 2
+        steps[:, :-width][is_pair] = steps[:, width:][is_pair] = 0  # each step bounds one place
     return np.moveaxis(heights, -1, axis)

@@ -2,18 +2,13 @@
 
 from collections.abc import Callable, Collection
 
-import torch
-
 from torchbilevel.calibration import faults, findings, whole_scan
-from torchbilevel.calibration.faults.bad_views import BadViews
-from torchbilevel.calibration.faults.base import Fault, FrameFault, ScanFacts
+from torchbilevel.calibration.faults.bad_views import usable
+from torchbilevel.calibration.faults.base import Fault, FrameFault
 from torchbilevel.calibration.findings import Calibration, with_finding
 from torchbilevel.calibration.fit import Fit
 from torchbilevel.calibration.small_scan import SmallScan
-from torchbilevel.geometry import binning, cones
-from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving.integrals import LineIntegrals
-from torchbilevel.solving.problem import Problem
 
 
 def find(
@@ -47,13 +42,3 @@ def find(
     for fault in wanted[: wanted.index(changed[-1])] if changed else ():
         look(fault)
     return found, fit
-
-
-def usable(scan: SmallScan) -> SmallScan:
-    """Without the views that are dark or blank."""
-    geometry = binning.binned(cones.in_plane(scan.geometry), scan.factor)
-    problem = Problem(scan.frames.transpose(0, 1), geometry, TotalVariation(), None)
-    bad = BadViews.from_data(problem, ScanFacts(geometry.views))
-    kept = scan.known.flatten(1).any(1)
-    kept[torch.tensor(bad.views if bad else [], dtype=torch.long, device="cpu")] = False
-    return scan.only(kept) if kept.any() else scan

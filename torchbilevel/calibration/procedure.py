@@ -81,7 +81,7 @@ class Calibrator:
         self._trial = self._slices.from_residuals() if are_flat else None
         if isinstance(self.frames.geometry, ConeBeam):
             self._slices.from_cone(self.frames)
-        if self._fit and Unexplained.kind in kinds and "truncation" not in self._slices.found:
+        if self._fit and Unexplained.kind in kinds:
             self._check(self._fit, are_flat)
 
     @property
@@ -141,11 +141,12 @@ class Calibrator:
 
     def _check(self, fit: Fit, are_flat: bool) -> None:
         """What the fit leaves may be something that the slices have since mended."""
-        left, slices = Unexplained.from_fit(fit), self._slices
+        slices = self._slices
+        left = Unexplained.from_fit(fit, is_truncated := "truncation" in slices.found)
         is_mended = any(isinstance(f, SliceFault) for f in slices.found.values())
         if left and are_flat and (is_mended or slices.sample.constraint is None):
             rows = whole_scan.of_rows(slices.problem(), fit)
-            left = Unexplained.from_fit(rows) if rows else left
+            left = Unexplained.from_fit(rows, is_truncated) if rows else left
         slices.found = findings.with_finding(slices.found, left) if left else slices.found
 
     def _sample(self, constraint: Constraint | None) -> Problem:

@@ -1,4 +1,4 @@
-"""Fitting the scanner to a whole scan: first how the stage turned, then all, from coarse to fine."""
+"""Fitting the scanner to a whole scan: first how the stage turned, and then coarse to fine."""
 
 import dataclasses
 import math
@@ -49,6 +49,14 @@ def fitted(scan: SmallScan, names: Collection[str], progress: Callable[[], objec
         fit = _anew(fit, coarse=coarse).run(names if is_cheap else sought, 4)
         fit = _or_other(fit, names, turn=-fit.scanner.turn) if is_cheap else fit
     return _or_mirrored(fit, names)
+
+
+def rough_misfit(scan: SmallScan) -> float:
+    """With only the centre and the views' shifts fitted, as quickly as can be."""
+    if scan.geometry.views < 4 or not scan.frames.diff().any():
+        return 1.0
+    coarse = Coarse(scan, min(SIDES[0], scan.geometry.bins))
+    return _started(coarse, 1.0, lambda: None).run(["center"], 1).misfit
 
 
 def of_rows(rows: Problem, like: Fit) -> Fit | None:

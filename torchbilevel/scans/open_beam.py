@@ -15,7 +15,7 @@ _COVERED = 0.02  # of the rows of all views
 
 
 class Side(NamedTuple):
-    """Of the frames: what it usually reads, and how much that varies along it and over the views."""
+    """Of the frames: what it usually reads, and how much that varies."""
 
     name: str
     level: float

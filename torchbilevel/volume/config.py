@@ -171,6 +171,8 @@ def differences(wanted: Config, stored: Config, record: Record) -> list[str]:
         "hdf5",
         "format_version",
         *["air_bins"] * (wanted.format_version == 1),
+        # A run that took the outer bins for air goes on so, unless the user says otherwise.
+        *["air_bins", "open_beam"] * (bool(wanted.open_beam) and "open_beam" not in wanted.given),
         *["slab", "outside"] * (stored.slab is None),
         *(
             _SCANNER_KEYS - wanted.given.keys()

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from torchbilevel import _statistics, _text
 from torchbilevel.calibration.faults.base import ScanFacts, SliceFault, plot_by_view
+from torchbilevel.calibration.small_scan import SmallScan
 from torchbilevel.calibration.trial import Trial
+from torchbilevel.geometry import binning, cones
+from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving.integrals import LineIntegrals, finite
 from torchbilevel.solving.problem import Problem
 
@@ -105,3 +108,13 @@ class BadViews(SliceFault):
         plot_by_view(axes, means, "mean line integral")
         axes.plot(self.views, np.take(means, self.views), "x", color="C3", label="left out")
         axes.legend(fontsize=8)
+
+
+def usable(scan: SmallScan) -> SmallScan:
+    """Without the views that are dark or blank."""
+    geometry = binning.binned(cones.in_plane(scan.geometry), scan.factor)
+    problem = Problem(scan.frames.transpose(0, 1), geometry, TotalVariation(), None)
+    bad = BadViews.from_data(problem, ScanFacts(geometry.views))
+    kept = scan.known.flatten(1).any(1)
+    kept[torch.tensor(bad.views if bad else [], dtype=torch.long, device="cpu")] = False
+    return scan.only(kept) if kept.any() else scan

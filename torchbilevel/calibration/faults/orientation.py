@@ -4,21 +4,19 @@ import math
 from typing import TYPE_CHECKING, Self
 
 from torchbilevel import _statistics
-from torchbilevel.calibration import air, center, registration, selection
+from torchbilevel.calibration import selection, whole_scan
 from torchbilevel.calibration.faults import row_shifts
-from torchbilevel.calibration.faults.base import FrameFault, ScanFacts
-from torchbilevel.calibration.faults.shifts import Shifts
-from torchbilevel.calibration.trial import Trial
-from torchbilevel.geometry import cones
-from torchbilevel.objectives.total_variation import TotalVariation
+from torchbilevel.calibration.faults.bad_views import usable
+from torchbilevel.calibration.faults.base import FrameFault
+from torchbilevel.calibration.small_scan import SmallScan
 from torchbilevel.solving.integrals import LineIntegrals, finite
 from torchbilevel.solving.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SIDE = 64
-_CLEARLY = 2.0  # times as large a misfit
+_LEAST, _ENOUGH = 1.2, 2.0  # times as large a misfit
+_CLEARLY = 3.0  # the same, times how much steadier the profile is
 
 
 class Orientation(FrameFault):
@@ -38,7 +36,13 @@ class Orientation(FrameFault):
         ) / math.sqrt(frames.shape[-1])
         if upright < max(across, 2 * noise):
             return None
-        return cls() if _misfit(integrals) > _CLEARLY * _misfit(integrals.transposed()) else None
+        own, other = (
+            whole_scan.rough_misfit(usable(SmallScan.of(one)))
+            for one in (integrals, integrals.transposed())
+        )
+        # The steadier the other profile is, the less the fit has to add.
+        needed = max(_LEAST, _CLEARLY * max(across, noise) / upright)
+        return cls() if own > min(needed, _ENOUGH) * other else None
 
     def mend(self, integrals: LineIntegrals) -> LineIntegrals:
         return integrals.transposed()
@@ -49,21 +53,3 @@ class Orientation(FrameFault):
     def draw(self, axes: "Axes", seen: Problem) -> None:
         axes.imshow(finite(seen.sinograms)[0].cpu().numpy(), cmap="gray", aspect="auto")
         axes.set(xlabel="row of the frames", ylabel="view")
-
-
-def _misfit(integrals: LineIntegrals) -> float:
-    """What a rough reconstruction of a few slices leaves of them, beyond noise, once aligned."""
-    rows = selection.surveyed(integrals, center.MOST_SLICES)
-    sinograms = finite(integrals.read(rows).sinograms)
-    if seen := air.level(sinograms):
-        sinograms = sinograms - seen.value
-    problem = Problem(sinograms, cones.in_plane(integrals.geometry), TotalVariation(), None)
-    found = center.estimate(problem, quick=True)
-    if found.error < integrals.geometry.bins / 8:
-        problem = problem.replace(geometry=problem.geometry.replace(center=found.center))
-    trial = Trial.run(problem, _SIDE)
-    if shifts := Shifts.from_residual(trial, ScanFacts(problem.geometry.views), None):
-        trial = min(trial, trial.again(shifts.mend(problem)), key=lambda one: one.f0)
-    residual = registration.array(trial.residual)
-    pattern = max(float((residual[..., 1:] * residual[..., :-1]).mean()), 0)
-    return math.sqrt(pattern) / (_statistics.root_mean_square(trial.problem.sinograms) or 1)

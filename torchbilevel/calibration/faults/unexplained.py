@@ -15,7 +15,8 @@ from torchbilevel.solving.problem import Problem
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PATTERN, _IF_CUT_OFF = 0.02, 0.04  # of the data: the fit must guess what lies outside
+_PATTERN = 0.02  # of the data
+_IF_CUT_OFF, _IF_TRUNCATED = 0.04, 0.35  # where the fit must guess a little, or much, of the sample
 _NONSENSE = 0.2
 _MOSTLY = 0.4  # of the residual's square
 _DENSE = 2.5  # times the sample's usual value
@@ -33,8 +34,8 @@ class Unexplained(Fault):
     by_view: list[float]
 
     @classmethod
-    def from_fit(cls, fit: Fit) -> Self | None:
-        least = _IF_CUT_OFF if fit.is_cut_off else _PATTERN
+    def from_fit(cls, fit: Fit, is_truncated: bool) -> Self | None:
+        least = _IF_TRUNCATED if is_truncated else _IF_CUT_OFF if fit.is_cut_off else _PATTERN
         if (share := fit.pattern) < max(least, fit.model_error):
             return None
         cause = next((name for name, part in _causes(fit).items() if part > _MOSTLY), "unknown")

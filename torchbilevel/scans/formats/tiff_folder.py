@@ -1,4 +1,4 @@
-"""A folder of TIFFs or PNGs: which are views, flats and darks, and in what order they were taken."""
+"""A folder of TIFFs or PNGs: which are views, flats and darks, and in what order they come."""
 
 import collections
 import re
