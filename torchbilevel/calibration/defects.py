@@ -34,7 +34,7 @@ def bad_rows(frames: np.ndarray, least: float) -> np.ndarray:
     is_even = (np.abs(middle) > least) & (high - low < np.abs(middle) / 2)
     rough = np.quantile(np.abs(np.diff(some, 2, 1)), 0.25, (1, 2))
     near = rough - _narrow(rough[:, None], 0, 2 * _WIDEST + 1)[:, 0]
-    is_odd = (near > 0) & ((rough > _NOISIER * near) | (np.ptp(some, (1, 2)) == 0))
+    is_odd = (near > 0) & ((rough > _NOISIER * near) | (rough == 0))
     # Between unrelated images, a blank one is no fault.
     are_alike = np.median(np.abs(np.diff(usual, axis=0))) < np.ptp(usual) / 10
     return np.flatnonzero((is_even | is_odd) & are_alike)

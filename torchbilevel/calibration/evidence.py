@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _SURE = 5.0  # standard errors
-_CLEAR = 0.15  # of the residual's square, which a number must explain
+_CLEAR = 0.04  # of the residual's square, which a number must explain
 _SUSPECT = 0.5  # of either
 _MODEL = 0.02  # steps: the error that coarse voxels leave, however good the data
 _TILES = 4, 12, 8  # of rows, views and bins

@@ -1,7 +1,7 @@
 """The mix of a few images in which the sample's main material is flattest.
 
 A sample may really be denser at its rim. So the mix must leave nearly nothing of the shading, and
-must account for it better than a plain gradient in the sample does.
+must account for it as well as a plain gradient in the sample does.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _RIM = 2.5  # pixels
 _BLUR = 1 / 40  # of the image's side
 _LEAST_PIXELS, _LEAST_SHARE = 150, 0.3  # of the main material, and that of the sample's inside
 _MATTERS = 0.05  # by which the thickest rays read too little
-_LEFT = 0.15  # of the shading's square
+_LEFT, _AS_GOOD = 0.3, 0.03  # of the shading's square
 _BETTER = 0.8  # of that, for a second term to be worth its doubt
 _FLATTEST = 0.9  # slope of the curve, against that at zero
 _ROUNDS, _OUTLIER = 6, 3.0
@@ -67,7 +67,11 @@ def flattest_mix(images: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
             continue
         a, b = terms / linear
         steepens = min(1 + 2 * a * q + 3 * b * q * q for q in (0.25, 0.5, 0.75, 1)) > _FLATTEST
-        if steepens and a + b > _MATTERS and mix.left < min(_LEFT, rival):
+        if (
+            steepens
+            and a + b > _MATTERS
+            and mix.left < min(_LEFT, rival + min(_AS_GOOD, rival / 3))
+        ):
             return terms / linear, errors / linear
     return None
 

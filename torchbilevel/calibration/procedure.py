@@ -15,13 +15,14 @@ from torchbilevel.calibration.fit import Fit
 from torchbilevel.calibration.in_slices import SliceSearch
 from torchbilevel.calibration.trial import Trial
 from torchbilevel.geometry import ConeBeam, Geometry, cones
-from torchbilevel.objectives.constraints import Constraint
+from torchbilevel.objectives.constraints import Constraint, NonNegative
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving.integrals import InMemory, LineIntegrals
 from torchbilevel.solving.problem import Problem
 from torchbilevel.solving.settings import Settings
 
 _SUSPECT_CENTER, _WRONG_CENTER = 0.1, 0.75  # bins
+_ELSEWHERE = 0.04  # of the data: so large a pattern is said even if the surveyed rows lack it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,14 +141,19 @@ class Calibrator:
         return in_frames.find(integrals, kinds, self._is_allowed, progress)
 
     def _check(self, fit: Fit, are_flat: bool) -> None:
-        """What the fit leaves may be something that the slices have since mended."""
-        slices = self._slices
-        left = Unexplained.from_fit(fit, is_truncated := "truncation" in slices.found)
-        is_mended = any(isinstance(f, SliceFault) for f in slices.found.values())
-        if left and are_flat and (is_mended or slices.sample.constraint is None):
-            rows = whole_scan.of_rows(slices.problem(), fit)
-            left = Unexplained.from_fit(rows, is_truncated) if rows else left
-        slices.found = findings.with_finding(slices.found, left) if left else slices.found
+        """What the fit leaves may be something that the slices show, and have since mended."""
+        slices, is_truncated = self._slices, "truncation" in self._slices.found
+
+        def left_in(rows: Problem) -> Unexplained | None:
+            own = whole_scan.of_rows(rows, fit)
+            return own and Unexplained.from_fit(own, is_truncated)
+
+        left = Unexplained.from_fit(fit, is_truncated)
+        as_read = slices.problem(Calibration()).replace(constraint=NonNegative())
+        if left and are_flat and (left.share < _ELSEWHERE or left_in(as_read)):
+            left = left_in(slices.problem())
+        if left:
+            slices.found = findings.with_finding(slices.found, left)
 
     def _sample(self, constraint: Constraint | None) -> Problem:
         sinograms, weights = self.frames.read(self.rows)

@@ -20,11 +20,12 @@ SIDES = 24, 48, 96, 192
 _LEAST_VIEWS = 12
 _BINS_FOR_A_VIEW = 1.5  # with more, an image can explain nearly anything
 _TRIVIAL, _MOST_WORK, _PASSES = 2**19, 2**27, 200  # voxels times views; a fit takes so many of them
-_GROSS = ("center", "roll", "across", "along")
+_SMALL = 2**24
+_GROSS = ("center", "roll", "along")
 _FITS = 0.015  # a pattern for which no finer look is taken
 _ARCS = math.radians(160), math.radians(400)  # of real scans: a narrow wedge would fit any data
-_BETTER, _MUCH_BETTER = 0.85, 0.35  # of the misfit; half a turn has less to contradict than a whole
-_CONTENDER = 1.5
+_BETTER, _MUCH_BETTER = 0.92, 0.35  # of the misfit; half a turn has less to contradict than a whole
+_CONTENDER, _EACH_NUMBER = 1.25, 1.05  # a wrong direction can pass for a drift
 _SHORT = 2.5
 
 
@@ -42,12 +43,15 @@ def fitted(scan: SmallScan, names: Collection[str], progress: Callable[[], objec
         coarse, sought = Coarse(scan, side), {*fit.errors, *fit.suspects}
         is_cheap = coarse.work <= max(_TRIVIAL, whole / _PASSES)
         is_open = sought != {"center"} or fit.pattern > _FITS
-        is_needed = is_open and coarse.work <= max(_MOST_WORK / 8, whole / 64)
+        is_needed = is_open and coarse.work <= max(_SMALL, whole / 64)
         most = min(scan.frames.shape[-1], _BINS_FOR_A_VIEW * scan.geometry.views)
         if side > most or coarse.work > _MOST_WORK or not (is_cheap or is_needed):
             break
-        fit = _anew(fit, coarse=coarse).run(names if is_cheap else sought, 4)
-        fit = _or_other(fit, names, turn=-fit.scanner.turn) if is_cheap else fit
+        fits = [_anew(fit, coarse=coarse)]
+        if _can_reverse(fit, names) and (is_cheap or "direction" in sought):
+            scanner = dataclasses.replace(fit.scanner, turn=-fit.scanner.turn)
+            fits.append(_anew(fit, coarse=coarse, scanner=scanner))
+        fit = _best(fits, names if is_cheap or coarse.work <= _SMALL else sought, 4)
     return _or_mirrored(fit, names)
 
 
@@ -85,8 +89,10 @@ def _coarsest(coarse: Coarse, names: Collection[str], progress: Callable[[], obj
     """Other readings of the angles are tried only if the stated one leaves too much."""
     gross = [name for name in _GROSS if name in names]
     fits = [_started(coarse, 1.0, progress)]
-    if _leaves_much(fits[0]) and _can_reverse(fits[0], names):
-        fits = [fit.run(gross, 2) for fit in (*fits, _started(coarse, -1.0, progress))]
+    if _can_reverse(fits[0], names):
+        fits.append(_started(coarse, -1.0, progress))
+    if all(map(_leaves_much, fits)):
+        fits = [fit.run(gross, 2) for fit in fits]
     fit = _best(fits, names)
     if _leaves_much(fit) and "span" in names:
         angles = coarse.scan.geometry.angles
@@ -95,22 +101,29 @@ def _coarsest(coarse: Coarse, names: Collection[str], progress: Callable[[], obj
         others = [_started(coarse, turn, progress).run(gross, 2) for turn in turns]
         others = [other for other in others if other.misfit < _MUCH_BETTER**0.5 * fit.misfit]
         fit = min(fit, _best(others, names), key=_score) if others else fit
-    return _or_other(fit, names, turn=-fit.scanner.turn)
+    return fit
 
 
 def _leaves_much(fit: Fit) -> bool:
     return fit.pattern > fit.model_error
 
 
-def _best(fits: list[Fit], names: Collection[str]) -> Fit:
-    least = min(map(_score, fits))
-    return min((fit.run(names, 8) for fit in fits if _score(fit) <= _CONTENDER * least), key=_score)
+def _best(fits: list[Fit], names: Collection[str], rounds: int = 8) -> Fit:
+    """Another is fitted too only if it comes close, and the first had to change something."""
+    first, *others = sorted(fits, key=_score)
+    close = [other for other in others if _score(other) <= _CONTENDER * _score(first)]
+    if first.run(names, rounds).errors.keys() - {"center"}:
+        first, *others = sorted([first, *(one.run(names, rounds) for one in close)], key=_score)
+    if any(one.scanner.turn == -first.scanner.turn and one.misfit < first.misfit for one in others):
+        first.suspects.add("direction")  # a narrow beam looks nearly alike both ways
+    return first
 
 
 def _score(fit: Fit) -> float:
     """The scan is believed, unless another reading of its angles is clearly better."""
     turn = fit.scanner.turn
-    return fit.misfit / (_BETTER if turn < 0 else 1) / (1 if abs(turn) == 1 else _MUCH_BETTER)
+    misfit = fit.misfit * _EACH_NUMBER ** len(fit.errors.keys() - {"center"})
+    return misfit / (_BETTER if turn < 0 else 1) / (1 if abs(turn) == 1 else _MUCH_BETTER)
 
 
 def _started(coarse: Coarse, turn: float, progress: Callable[[], object]) -> Fit:
@@ -132,14 +145,6 @@ def _can_reverse(fit: Fit, names: Collection[str]) -> bool:
 
 def _anew(fit: Fit, **changes: object) -> Fit:
     return dataclasses.replace(fit, **changes)  # type: ignore[arg-type]
-
-
-def _or_other(fit: Fit, names: Collection[str], turn: float) -> Fit:
-    """A narrow beam looks nearly alike both ways, so that is tried once all else fits."""
-    if not _can_reverse(fit, names):
-        return fit
-    other = _anew(fit, scanner=dataclasses.replace(fit.scanner, turn=turn))
-    return other.run(names, 3) if _score(other) < _score(fit) else fit
 
 
 def _or_mirrored(fit: Fit, names: Collection[str]) -> Fit:
