@@ -1,6 +1,7 @@
 """Redraw the pictures in docs/images, or the groups that are named. Some need the real scans."""
 
 import contextlib
+import math
 import os
 import re
 import sys
@@ -17,7 +18,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import torchbilevel as tb
+from torchbilevel.calibration import unknowns
+from torchbilevel.calibration.resampling import Resampled
 from torchbilevel.cli import main
+from torchbilevel.solving.integrals import InMemory
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs/images"
 
@@ -92,6 +96,11 @@ def symptoms():
     chosen = tb.reconstruct(sinogram, geometry, prior=prior, calibrate="none").settings
     offsets = 2 * torch.randn(160, generator=torch.Generator().manual_seed(0))
     narrow = geometry.replace(bins=110, center=None, image_shape=None)
+    distances = {"source_to_axis": 200, "source_to_detector": 200}
+    fan = tb.FanBeam(cases.spread(180, 2 * math.pi), 160, **distances)
+    upright = InMemory(eggs.sinogram(fan.replace(image_shape=(140, 140)))[None], None, fan)
+    slant = unknowns.slanted(fan, 0.2, fan.center)
+    slanted = Resampled.of(upright, slant=slant).read([0]).sinograms[0]
     runs = {
         "a wrong centre": (sinogram, geometry.replace(center=83.0), 1),
         "rings": (sinogram + offsets, geometry, 1),
@@ -103,13 +112,15 @@ def symptoms():
         "too large a weight": (sinogram, geometry, 12),
         "too small a weight": (sinogram, geometry, 0.05),
         "wider than the detector": (sinogram[:, 25:135], narrow, 1),
+        "a hardened beam": (1.3 * sinogram * (1 - 0.3 * sinogram / sinogram.max()), geometry, 1),
+        "a slanted detector": (slanted, fan, 1),
     }
     with warnings.catch_warnings(action="ignore"):
         images = [
             (name, tb.reconstruct(*scan, settings=chosen, smoothness=factor).image)
             for name, (*scan, factor) in runs.items()
         ]
-    save("symptoms.png", [(dict(images[:3]), 0.8), (dict(images[3:]), 0.8)], 2.8)
+    save("symptoms.png", [(dict(images[:4]), 0.8), (dict(images[4:]), 0.8)], 2.6)
 
 
 def real_volumes():

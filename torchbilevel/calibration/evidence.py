@@ -31,7 +31,7 @@ def weighed(
     J, r = columns.flatten(1).double(), residual.flatten().double()
     gram, pull = (J @ J.T).numpy(), (J @ r).numpy()
     ridge = (1e-3 * float(r @ r) + 1e-30) * np.eye(len(names))
-    kept, suspects = list(range(len(names))), set()
+    kept, suspects = list(range(len(names))), set[str]()
     while kept:
         changes, others = -start, [i for i in range(len(names)) if i not in kept]
         inverse = np.linalg.inv((gram + ridge)[np.ix_(kept, kept)])

@@ -17,7 +17,8 @@ KINDS = tuple(dict.fromkeys(fault.kind for fault in faults.ALL))
 class Calibration(Mapping[str, Any]):
     """What the survey found, by name: ``"stripes" in calibration``. Print it for plain sentences.
 
-    Each finding has its numbers as attributes, such as ``calibration["shifts"].values``.
+    Each finding has its numbers as attributes, such as ``calibration["shifts"].values``. A
+    fitted number comes with its standard error, as in ``.degrees`` and ``.error`` of ``"lean"``.
     """
 
     def __init__(self, findings: Iterable[Fault] = ()) -> None:

@@ -23,10 +23,11 @@ def find(
     def look(fault: type[FrameFault]) -> bool:
         nonlocal found
         frames = findings.mended_frames(found, integrals)
-        finding = fault.kind in kinds and fault.from_frames(frames, found.get(fault.name))
-        if is_new := bool(finding and is_allowed(finding)):
-            found = with_finding(found, finding)
-        return is_new
+        finding = fault.from_frames(frames, found.get(fault.name)) if fault.kind in kinds else None
+        if finding is None or not is_allowed(finding):
+            return False
+        found = with_finding(found, finding)
+        return True
 
     for fault in faults.OF_THE_DETECTOR:
         look(fault)

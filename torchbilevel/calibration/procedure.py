@@ -1,4 +1,4 @@
-"""The calibration's steps in their order: whole frames, then a few slices, then the whole cone."""
+"""The calibration's steps in their order: the whole scan, a few slices, and what is left."""
 
 import dataclasses
 import warnings
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbilevel.calibration import center, findings, in_frames, selection, whole_scan
 from torchbilevel.calibration.faults import shifts
-from torchbilevel.calibration.faults.base import Fault, ScanFacts, SliceFault
+from torchbilevel.calibration.faults.base import Fault, ScanFacts
 from torchbilevel.calibration.faults.unexplained import Unexplained
 from torchbilevel.calibration.findings import Calibration
 from torchbilevel.calibration.fit import Fit
@@ -59,9 +59,9 @@ class Calibrator:
         self._known, self._refused = known, set[str]()
         kinds = findings.kinds(given.calibrate) - known.skipped if given.findings is None else set()
         self._kept = findings.restored(given.findings)
-        self._fit: Fit | None = None
+        fit = None
         if kinds:
-            self._kept, self._fit = self._in_frames(integrals, kinds, progress)
+            self._kept, fit = self._in_frames(integrals, kinds, progress)
         self.frames = findings.mended_frames(self._kept, integrals)
 
         self.rows = selection.surveyed(self.frames, center.MOST_SLICES)
@@ -76,14 +76,14 @@ class Calibrator:
             are_flat,
         )
         centered = self._centered_row if known.finds_center else None
-        self._slices = SliceSearch(sample, facts, kinds, centered, progress, self._kept)
-        self._slices.fitted = self._fit and whole_scan.center_of(self._fit)
+        fitted = whole_scan.center_of(fit) if fit else None
+        self._slices = SliceSearch(sample, facts, kinds, centered, progress, self._kept, fitted)
         self._slices.from_data()
         self._trial = self._slices.from_residuals() if are_flat else None
         if isinstance(self.frames.geometry, ConeBeam):
             self._slices.from_cone(self.frames)
-        if self._fit and Unexplained.kind in kinds:
-            self._check(self._fit, are_flat)
+        if fit and Unexplained.kind in kinds:
+            self._check(fit, are_flat)
 
     @property
     def found(self) -> Calibration:
@@ -146,7 +146,7 @@ class Calibrator:
 
         def left_in(rows: Problem) -> Unexplained | None:
             own = whole_scan.of_rows(rows, fit)
-            return own and Unexplained.from_fit(own, is_truncated)
+            return Unexplained.from_fit(own, is_truncated) if own else None
 
         left = Unexplained.from_fit(fit, is_truncated)
         as_read = slices.problem(Calibration()).replace(constraint=NonNegative())

@@ -19,13 +19,18 @@ from torchbilevel.solving.problem import Problem
 SIDES = 24, 48, 96, 192
 _LEAST_VIEWS = 12
 _BINS_FOR_A_VIEW = 1.5  # with more, an image can explain nearly anything
-_TRIVIAL, _MOST_WORK, _PASSES = 2**19, 2**27, 200  # voxels times views; a fit takes so many of them
-_SMALL = 2**24
-_GROSS = ("center", "roll", "along")
-_FITS = 0.015  # a pattern for which no finer look is taken
+
+# A finer fit is made if its voxels times views are few, in themselves or beside the scan's own.
+_TRIVIAL, _CHEAP = 2**19, 1 / 200  # in any case
+_SMALL, _BEARABLE = 2**24, 1 / 64  # if the coarser one found or suspected something
+_MOST_WORK = 2**27
+_FITS = 0.015  # a pattern that is no reason for one
+
+_GROSS = ("center", "roll", "along")  # which cannot pass for other angles
 _ARCS = math.radians(160), math.radians(400)  # of real scans: a narrow wedge would fit any data
 _BETTER, _MUCH_BETTER = 0.92, 0.35  # of the misfit; half a turn has less to contradict than a whole
 _CONTENDER, _EACH_NUMBER = 1.25, 1.05  # a wrong direction can pass for a drift
+_OTHER_END = 0.99  # of the misfit
 _SHORT = 2.5
 
 
@@ -41,9 +46,9 @@ def fitted(scan: SmallScan, names: Collection[str], progress: Callable[[], objec
     whole = scan.geometry.bins**2 * scan.rows * scan.views
     for side in SIDES[1:]:
         coarse, sought = Coarse(scan, side), {*fit.errors, *fit.suspects}
-        is_cheap = coarse.work <= max(_TRIVIAL, whole / _PASSES)
+        is_cheap = coarse.work <= max(_TRIVIAL, _CHEAP * whole)
         is_open = sought != {"center"} or fit.pattern > _FITS
-        is_needed = is_open and coarse.work <= max(_SMALL, whole / 64)
+        is_needed = is_open and coarse.work <= max(_SMALL, _BEARABLE * whole)
         most = min(scan.frames.shape[-1], _BINS_FOR_A_VIEW * scan.geometry.views)
         if side > most or coarse.work > _MOST_WORK or not (is_cheap or is_needed):
             break
@@ -160,4 +165,4 @@ def _or_mirrored(fit: Fit, names: Collection[str]) -> Fit:
         _anew(fit, scanner=dataclasses.replace(fit.scanner, row=row), errors=errors)
         for row, errors in ((0.0, fit.errors), (mirrored, fit.errors | {"row": 0.0}))
     )
-    return other if other.misfit < own.misfit else fit
+    return other if other.misfit < _OTHER_END * own.misfit else fit

@@ -27,8 +27,8 @@ class Reconstruction:
         settings: all that was given or chosen. Pass it as ``settings`` to treat other slices alike.
         misfit: ‖Rx − b‖ / ‖b‖, with any weights, once the faults that were found are mended.
         calibration: the faults that were found. Printed, it says each in a plain sentence.
-        geometry: the scanner that the image belongs to: the one given, with each view's shift and
-            the direction of turn that were found.
+        geometry: the scanner that the image belongs to: the one given, with the angles, shifts and
+            source's row that were found. A crooked detector's frames are set upright for it.
         learned_gain: the share by which the learned prior's error in held-back views, noise
             included, is below total variation's. None if they were not compared.
     """

@@ -45,6 +45,7 @@ class Survey(NamedTuple):
 
 
 @torch.no_grad()
+@torch.autocast("cpu", enabled=False)
 def survey(
     integrals: LineIntegrals,
     given: Settings,

@@ -182,8 +182,8 @@ class _Repaired(Mended):
             if row in self._table:
                 dead, near, shares = self._table[row]
                 known = finite(values[_nearest(rows, near // bins), :, (near % bins).tolist()])
-                shares = values.new_tensor(shares.tolist())[..., None]
-                sinogram[:, dead.tolist()] = (known * shares).sum(1).T
+                parts = known * values.new_tensor(shares.tolist())[..., None]
+                sinogram[:, dead.tolist()] = parts.sum(1).T
         return result
 
     @functools.cached_property
