@@ -2,7 +2,7 @@
 
 python benchmarks/lottery.py [FIRST_SEED COUNT]
 
-The calibration's constants were set on seeds below 1,000.
+The calibration's constants were set on seeds below 2,000.
 """
 
 import re
@@ -90,12 +90,15 @@ def draw(seed, run=run):
     return names, outcome.error / twin.error, said(outcome), said(twin)
 
 
-def main(first=1000, count=100):
-    if first == 1000:
-        heading("One fault at a time", "fault", "error over the clean twin's", "findings")
-        for name, (fault, shared, _) in FAULTS.items():
-            outcome, twin = run(Scan(**shared | fault)), run(Scan(**shared))
-            row(name, f"{outcome.error / twin.error:.2f}", ", ".join(outcome.findings))
+def main():
+    heading("One fault at a time", "fault", "error over the clean twin's", "findings")
+    for name, (fault, shared, _) in FAULTS.items():
+        outcome, twin = run(Scan(**shared | fault)), run(Scan(**shared))
+        row(name, f"{outcome.error / twin.error:.2f}", ", ".join(outcome.findings))
+    by_lot(2000, 100)
+
+
+def by_lot(first, count):
     heading("Three faults by lot", "seed", "faults", "error over the twin's", "said", "of the twin")
     draws = []
     for seed in range(first, first + count):
@@ -112,4 +115,4 @@ def main(first=1000, count=100):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    by_lot(*map(int, sys.argv[1:])) if sys.argv[1:] else main()

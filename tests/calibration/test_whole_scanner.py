@@ -209,3 +209,8 @@ def test_scans_that_are_drawn_by_lot(seed):
     _, ratio, said, of_twin = lottery.draw(seed, run)
     assert (of_twin, bool(said)) == ([], True)
     assert ratio < lottery.NEAR
+
+
+@pytest.mark.parametrize("seed", [1011, 1012])
+def test_a_clean_short_scan_is_not_taken_to_turn_the_other_way(seed):
+    assert run(lottery.clean_scan(seed)).findings == {}

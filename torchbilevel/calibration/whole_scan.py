@@ -56,6 +56,7 @@ def fitted(scan: SmallScan, names: Collection[str], progress: Callable[[], objec
         if _can_reverse(fit, names) and (is_cheap or "direction" in sought):
             scanner = dataclasses.replace(fit.scanner, turn=-fit.scanner.turn)
             fits.append(_anew(fit, coarse=coarse, scanner=scanner))
+            fits = [one.run(["center"], 2) for one in fits]
         fit = _best(fits, names if is_cheap or coarse.work <= _SMALL else sought, 4)
     return _or_mirrored(fit, names)
 
@@ -96,8 +97,8 @@ def _coarsest(coarse: Coarse, names: Collection[str], progress: Callable[[], obj
     fits = [_started(coarse, 1.0, progress)]
     if _can_reverse(fits[0], names):
         fits.append(_started(coarse, -1.0, progress))
-    if all(map(_leaves_much, fits)):
-        fits = [fit.run(gross, 2) for fit in fits]
+        # Short of a whole turn, each direction has a centre of its own.
+        fits = [fit.run(gross if all(map(_leaves_much, fits)) else ["center"], 3) for fit in fits]
     fit = _best(fits, names)
     if _leaves_much(fit) and "span" in names:
         angles = coarse.scan.geometry.angles
@@ -119,7 +120,8 @@ def _best(fits: list[Fit], names: Collection[str], rounds: int = 8) -> Fit:
     close = [other for other in others if _score(other) <= _CONTENDER * _score(first)]
     if first.run(names, rounds).errors.keys() - {"center"}:
         first, *others = sorted([first, *(one.run(names, rounds) for one in close)], key=_score)
-    if any(one.scanner.turn == -first.scanner.turn and one.misfit < first.misfit for one in others):
+    rivals = [one.misfit for one in others if one.scanner.turn == -first.scanner.turn]
+    if min(rivals, default=math.inf) < first.misfit * (1 if first.scanner.turn > 0 else _CONTENDER):
         first.suspects.add("direction")  # a narrow beam looks nearly alike both ways
     return first
 

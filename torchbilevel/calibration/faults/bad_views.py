@@ -111,10 +111,16 @@ class BadViews(SliceFault):
 
 
 def usable(scan: SmallScan) -> SmallScan:
-    """Without the views that are dark or blank."""
+    """Without the views that are dark, blank, or nothing like those before and after."""
     geometry = binning.binned(cones.in_plane(scan.geometry), scan.factor)
     problem = Problem(scan.frames.transpose(0, 1), geometry, TotalVariation(), None)
     bad = BadViews.from_data(problem, ScanFacts(geometry.views))
     kept = scan.known.flatten(1).any(1)
     kept[torch.tensor(bad.views if bad else [], dtype=torch.long, device="cpu")] = False
+    if len(kept) >= 2 * _LEAST_VIEWS:
+        frames = (scan.frames - scan.frames.mean(-1, keepdim=True)).flatten(1)
+        frames = frames[:, :: 1 + frames.shape[1] // _MOST_BINS].T[None].contiguous()
+        unlike = (frames - _statistics.running_median(frames))[0].square().mean(0).sqrt()
+        least = _statistics.root_mean_square(frames) / 2
+        kept &= unlike <= max(2 * _APART * float(unlike.median()), least)
     return scan.only(kept) if kept.any() else scan
