@@ -27,6 +27,11 @@ class Case:
     region: torch.Tensor | None = None  # in which the truth is known, if not everywhere
 
     @property
+    def calibrate(self):
+        """A real scan is judged by its own data, which a hardened beam has bent too."""
+        return "auto" if self.unseen is None and self.region is None else "no-hardening"
+
+    @property
     def wide_geometry(self):
         shape = [side + 2 * self.margin for side in self.geometry.image_shape]
         return self.geometry.replace(image_shape=shape)

@@ -81,10 +81,9 @@ GROUPS = {
 def compare(case, with_peers):
     """The default's result, its time over total variation's, and its error over each rival's."""
     ndim, arguments = 3 if case.sinogram.ndim == 3 else 2, (case.sinogram, case.geometry)
-    result, time = timed(lambda: tb.reconstruct(*arguments))
-    rival, rivals_time = timed(
-        lambda: tb.reconstruct(*arguments, prior=tb.TotalVariation(ndim=ndim))
-    )
+    run = functools.partial(tb.reconstruct, *arguments, calibrate=case.calibrate)
+    result, time = timed(run)
+    rival, rivals_time = timed(lambda: run(prior=tb.TotalVariation(ndim=ndim)))
     rivals = {"total variation": rival.image, "FBP": tb.fbp(*arguments, filter="hann")}
     if with_peers:
         rivals["tuned TV"] = tuned_tv.sweep(case, ndim)[1]

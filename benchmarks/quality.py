@@ -24,7 +24,11 @@ def compare(name, case):
         lambda: peers.sirt(case.sinogram, geometry),
         lambda: peers.mbir(case.sinogram, geometry),
         lambda: tuned_tv.sweep(case)[1],
-        lambda: tb.reconstruct(case.sinogram, geometry, margin=margin, prior=TV).image,
+        lambda: (
+            tb.reconstruct(
+                case.sinogram, geometry, margin=margin, prior=TV, calibrate=case.calibrate
+            ).image
+        ),
     ]
     results = [(case.error(image), time) for image, time in map(timed, methods)]
     cells = [

@@ -4,6 +4,7 @@ A bad place is bounded by steps that stay in every view, both across the axis an
 sample's edges move, and those that stay do not enclose anything, unless it lies on the axis.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -79,9 +80,10 @@ def _between_steps(frames: np.ndarray, axis: int, least: float) -> np.ndarray:
     steps = np.where(np.abs(steps) > np.maximum(least, _STEADY * (high - low)), steps, 0)
     steps = np.pad(np.moveaxis(steps, axis, -1), [(0, 0), (1, 1)])
     heights, count = np.zeros_like(steps[:, 1:]), steps.shape[1] - 1
-    for width in range(1, _WIDEST + 1):
+    for at_edges, width in itertools.product((False, True), range(1, _WIDEST + 1)):
         up, back = steps[:, :-width].copy(), -steps[:, width:]
-        up[:, 0], back[:, -1] = back[:, 0], up[:, -1]  # the frame's edge is as good as a step
+        if at_edges:  # the frame's edge serves for a step that has found no other
+            up[:, 0], back[:, -1] = back[:, 0], up[:, -1]
         is_pair = np.abs(up - back) < np.abs(up + back) / 3
         for first in range(width):
             heights[:, first : first + count + 1 - width][is_pair] = (up + back)[is_pair] / 2

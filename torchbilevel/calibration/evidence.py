@@ -8,7 +8,8 @@ from torch import Tensor
 
 _SURE = 5.0  # standard errors
 _CLEAR = 0.04  # of the residual's square, which a number must explain
-_SUSPECT = 0.5  # of either
+_LEAST = 0.004  # of the data too: an image can mimic so little, however clean they are
+_SUSPECT = 0.5  # of each
 _MODEL = 0.02  # steps: the error that coarse voxels leave, however good the data
 _TILES = 4, 12, 8  # of rows, views and bins
 _ALWAYS = "center"
@@ -20,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 def weighed(
-    columns: Tensor, residual: Tensor, now: dict[str, float]
+    columns: Tensor, residual: Tensor, now: dict[str, float], data: Tensor
 ) -> tuple[dict[str, Estimate], set[str]]:
     """The numbers that are clear, and those that nearly are. ``now`` holds the present values.
 
@@ -39,8 +40,9 @@ def weighed(
         left = r + torch.from_numpy(changes) @ J
         values = start[kept] + changes[kept]
         errors = _errors((J[kept] * left).view(-1, *residual.shape), inverse)
-        shares = values**2 / inverse.diagonal() / (float(left @ left) + 1e-30)
-        clearness = np.minimum(np.sqrt(shares / _CLEAR), np.abs(values) / errors / _SURE)
+        least = max(_CLEAR * float(left @ left), _LEAST**2 * float(data.square().sum()), 1e-30)
+        explained = values**2 / inverse.diagonal()
+        clearness = np.minimum(np.sqrt(explained / least), np.abs(values) / errors / _SURE)
         clearness[[names[i] == _ALWAYS for i in kept]] = np.inf
         if clearness.min() >= 1:
             found = zip(kept, values.tolist(), errors.tolist(), strict=True)

@@ -83,7 +83,8 @@ class Fit:
             if columns is None or is_shaking or moved > _STRAIGHT:
                 columns, moved = self._columns(steps), 0.0
             now = {name: getattr(self.scanner, name) / step for name, step in steps.items()}
-            clear, self.suspects = evidence.weighed(columns, self.residual, now)
+            data = self.explainer.visible(self.data)
+            clear, self.suspects = evidence.weighed(columns, self.residual, now, data)
             self.errors = {name: one.error * steps[name] for name, one in clear.items()}
             moves = {name: (clear[name].value if name in clear else 0) - now[name] for name in now}
             longest = max(map(abs, moves.values()))

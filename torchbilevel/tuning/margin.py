@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from torchbilevel.geometry import binning, rays
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.projectors import coverage
@@ -14,7 +12,6 @@ _SIDE, _MOST_VIEWS = 96, 96  # of the trial, which need show only a bright rim
 _AIR, _DEEP = 0.08, 0.2  # shares of the peak; a drifting beam leaves air a little above zero
 _CLEARLY_BETTER = 0.9  # of the objective with no margin
 _WIDER, _MUCH_WIDER = 1.25, 1.5  # than the detector, if its edge sees a little or much of a sample
-_WIDEST = 2.5
 _CLEARANCE = 0.9  # of the way to the source, which the corners may reach
 
 
@@ -27,22 +24,19 @@ def needed_margin(problem: Problem) -> int:
     stride = math.ceil(problem.geometry.views / _MOST_VIEWS)
     coarse = problem.views(slice(None, None, stride)).binned(factor).cleaned()
     coarse = coarse.replace(prior=TotalVariation())
-    if not (margin := likely_margin(coarse, _as_a_cylinder(coarse))):
+    if not (margin := likely_margin(coarse)):
         return 0
     settings = comparison.untuned_settings(coarse)
     without, with_it = (comparison.objective(coarse.widened(m), settings) for m in (0, margin))
     return factor * margin if with_it < _CLEARLY_BETTER * without else 0
 
 
-def likely_margin(problem: Problem, wider: float = 1.0) -> int:
-    """As far as rays see anything. Where the detector cuts the sample off, a guess is added.
-
-    That is at least ``wider`` times the detector.
-    """
+def likely_margin(problem: Problem) -> int:
+    """As far as rays see anything. Where the detector cuts the sample off, a guess is added."""
     geometry = problem.geometry
     reach, edge = seen_extent(problem)
     if edge > _AIR:
-        reach *= max(_MUCH_WIDER if edge > _DEEP else _WIDER, wider)
+        reach *= _MUCH_WIDER if edge > _DEEP else _WIDER
     margin = math.ceil(reach / geometry.pixel_size - min(geometry.image_shape) / 2)
     if convergence := rays.convergence(geometry):
         room = (
@@ -50,16 +44,6 @@ def likely_margin(problem: Problem, wider: float = 1.0) -> int:
         )
         margin = min(margin, int(room / math.sqrt(2)) - 1)
     return max(margin, 0)
-
-
-def _as_a_cylinder(problem: Problem) -> float:
-    """How many times as wide as the detector one would be, for its edges to read as they do."""
-    usual = problem.sinograms.mean((0, 1))
-    seen = np.linspace(1, 1 / _WIDEST, 50)  # of its width
-    edges = np.sqrt(1 - seen**2)
-    over_means = 2 * edges / (edges + np.arcsin(seen) / seen)
-    share = float(usual[[0, -1]].min() / usual.mean()) if usual.mean() > 0 else 0.0
-    return 1 / float(np.interp(share, over_means, seen))
 
 
 def seen_extent(problem: Problem, least: float = 0.0) -> tuple[float, float]:
