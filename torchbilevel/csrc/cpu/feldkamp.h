@@ -9,6 +9,13 @@
 
 #include "cone.h"
 
+// A call would keep the vectors that are under way in memory, and not in registers.
+#ifdef __GNUC__
+#define TB_ALWAYS_INLINE __attribute__((always_inline))
+#else
+#define TB_ALWAYS_INLINE
+#endif
+
 namespace tb {
 
 constexpr int kFeldkampTile = 16;  // which stays in the second cache
@@ -121,8 +128,9 @@ class RowPairs {
 
 // Adds one view to the slices from `first` on, counted from the source's level.
 template <class T>
-void add_cast(const Casts<T>& casts, int x, const RowPairs<T>& rows, int64_t v, int64_t first,
-              int64_t slices, T* __restrict pillar) {
+TB_ALWAYS_INLINE inline void add_cast(const Casts<T>& casts, int x, const RowPairs<T>& rows,
+                                      int64_t v, int64_t first, int64_t slices,
+                                      T* __restrict pillar) {
   constexpr int W = kLanes<T>;
   const T *const left = rows.at(v, casts.bin[x]), *const right = left + 2 * rows.half;
   const T top = casts.top[x], pitch = casts.pitch[x];
@@ -141,7 +149,7 @@ void add_cast(const Casts<T>& casts, int x, const RowPairs<T>& rows, int64_t v, 
     int64_t window = int64_t(start * kOne);
     const int64_t step = int64_t(W * double(pitch) * kOne);
     Vec<T> place = madd(z, splat(pitch), splat(top)), whole = place + kWhole<T>, off, even, other;
-    const auto fetch_next = [&] {
+    const auto fetch_next = [&]() TB_ALWAYS_INLINE {
       const int64_t at = window >> 32;
       const Vec<T> evens = madd(to_left, load(left + at), to_right * load(right + at));
       const Vec<T> odds = madd(to_left, load(left + odd + at), to_right * load(right + odd + at));
