@@ -212,3 +212,9 @@ def test_scans_that_are_drawn_by_lot(seed):
 @pytest.mark.parametrize("seed", [1011, 1012])
 def test_a_clean_short_scan_is_not_taken_to_turn_the_other_way(seed):
     assert run(lottery.clean_scan(seed)).findings == {}
+
+
+def test_a_bad_patch_that_is_left_does_not_pass_for_half_a_turn():
+    scan = Scan(**PARALLEL | {"degrees": 360.0}, patches=((12, 19, 4, 4, 0.05),))
+    outcome = scanner_faults.run(scan, "--method", "fbp", "--calibrate", "span")
+    assert abs(outcome.findings.get("span", {"factor": 1})["factor"] - 1) < 0.1

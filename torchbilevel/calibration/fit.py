@@ -68,6 +68,12 @@ class Fit:
         return self.misfit * math.sqrt(max(lasting, 0))
 
     @property
+    def turning_misfit(self) -> float:
+        """The misfit less what stays in its place on the detector."""
+        turning = self.residual - self.residual.mean(1, keepdim=True)
+        return self.misfit * float(turning.norm() / (self.residual.norm() + 1e-30))
+
+    @property
     def model_error(self) -> float:
         """The pattern that coarse voxels can leave in a faultless scan. Fine detail leaves more."""
         data = self.explainer.visible(self.data)

@@ -105,7 +105,9 @@ def _coarsest(coarse: Coarse, names: Collection[str], progress: Callable[[], obj
         turns = [t for t in (0.5, 2.0) if _ARCS[0] < t * (angles.max() - angles.min()) < _ARCS[1]]
         turns += [-turn for turn in turns if _can_reverse(fit, names)]
         others = [_started(coarse, turn, progress).run(gross, 2) for turn in turns]
-        others = [other for other in others if other.misfit < _MUCH_BETTER**0.5 * fit.misfit]
+        # Half a turn can also explain away a fault of the detector, so that must not count.
+        most = _MUCH_BETTER**0.5 * fit.turning_misfit
+        others = [other for other in others if other.misfit < most]
         fit = min(fit, _best(others, names), key=_score) if others else fit
     return fit
 
