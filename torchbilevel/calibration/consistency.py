@@ -13,6 +13,7 @@ from torch import Tensor
 from torchbilevel.calibration.small_scan import gaussian
 from torchbilevel.geometry import ConeBeam, Geometry
 from torchbilevel.projectors.ray import beam_for
+from torchbilevel.solving.preconditioner import VIEWS_FOR_A_COSINE
 
 _POWER_STEPS, _SAFETY = 10, 1.15
 _BLUR = 1.0  # pixels, which hides what square voxels miss
@@ -87,4 +88,6 @@ def _ramp(bins: int, views: int) -> Tensor:
     """In cosines across the detector. It levels off where neighbouring views no longer overlap."""
     modes = torch.arange(bins, dtype=torch.float64, device="cpu")
     cosines = torch.cos(math.pi * modes[:, None] * (modes + 0.5) / bins)
-    return (cosines.T @ (modes.clamp(max=views / 3)[:, None] * cosines) / bins).float()
+    return (
+        cosines.T @ (modes.clamp(max=views / VIEWS_FOR_A_COSINE)[:, None] * cosines) / bins
+    ).float()

@@ -33,6 +33,8 @@ _CLEARANCE = 0.67  # of the way to the source, so that the image's corners stay 
 class Fit:
     """``jitter`` is each view's own shift, across and along the axis, which must not mislead it.
 
+    A copy by ``dataclasses.replace`` solves afresh.
+
     Attributes:
         errors: the standard error of each number that is clear.
         suspects: the numbers that are nearly so.
@@ -185,5 +187,5 @@ class Fit:
         self.is_cut_off = bool(is_cut[int(center < self.coarse.side / 2)])
         sides = zip((center, self.coarse.side - center), is_cut, strict=True)
         reach = max(side * (_WIDER if cut else 1) for side, cut in sides)
-        convergence = rays.convergence(scan.geometry) * scan.geometry.bin_size_at_axis * factor
+        convergence = rays.convergence_per_bin(scan.geometry) * factor
         return 2 * max(1, int(min(reach + 1, _CLEARANCE / (convergence or 1e-9))))

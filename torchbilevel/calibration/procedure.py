@@ -148,9 +148,10 @@ class Calibrator:
             own = whole_scan.of_rows(rows, fit)
             return Unexplained.from_fit(own, is_truncated) if own else None
 
-        left = Unexplained.from_fit(fit, is_truncated)
+        if (left := Unexplained.from_fit(fit, is_truncated)) is None:
+            return
         as_read = slices.problem(Calibration()).replace(constraint=NonNegative())
-        if left and are_flat and (left.share < _ELSEWHERE or left_in(as_read)):
+        if are_flat and (left.share < _ELSEWHERE or left_in(as_read)):
             left = left_in(slices.problem())
         if left:
             slices.found = findings.with_finding(slices.found, left)

@@ -15,7 +15,7 @@ from torchbilevel.solving.integrals import LineIntegrals, Rows
 _AT_ONCE = 2**28  # rays
 
 
-class Slant(NamedTuple):
+class SlantedPlane(NamedTuple):
     """A detector that is turned about its column at ``center``, ``distance`` bins from the source.
 
     ``row`` is level with the source. It is None where each row is a fan beam of its own.
@@ -33,7 +33,7 @@ class Pose(NamedTuple):
     rows: int
     bins: int
     turn: float = 0.0  # in radians: the bin of the axis grows by its tangent from row to row
-    slant: Slant | None = None
+    slant: SlantedPlane | None = None
 
     def places(self, rows: Tensor, bins: Tensor) -> tuple[Tensor, Tensor]:
         """Where the rays fall that an upright detector would get in these rows and bins."""
@@ -57,7 +57,7 @@ class Resampled(Mended):
 
     lifts: Tensor | None = None
     turn: float = 0.0
-    slant: Slant | None = None
+    slant: SlantedPlane | None = None
 
     @classmethod
     def of(cls, integrals: LineIntegrals, lifts: Tensor | None = None, **pose: Any) -> "Resampled":

@@ -18,7 +18,7 @@ _ENOUGH = 1 / 4  # of the contrast of the row that shows the most
 
 
 def few_frames(integrals: LineIntegrals) -> Tensor:
-    return integrals.frames(_few_views(integrals))
+    return integrals.frames(few_views(integrals))
 
 
 def informative_rows(integrals: LineIntegrals, most: int) -> list[int]:
@@ -53,11 +53,11 @@ def are_flat(integrals: LineIntegrals, starts: list[int]) -> bool:
 
 def most_shadowed(integrals: LineIntegrals) -> int | None:
     """The start of the row with the most rays that caught no photon, if a few frames show any."""
-    counts = integrals.shadowed(_few_views(integrals))
+    counts = integrals.shadowed(few_views(integrals))
     return integrals.starts[int(counts.argmax())] if counts.any() else None
 
 
-def _few_views(integrals: LineIntegrals) -> list[int]:
+def few_views(integrals: LineIntegrals) -> list[int]:
     return _statistics.spread_out(integrals.geometry.views, FEW_FRAMES).tolist()
 
 

@@ -60,11 +60,15 @@ class SmallScan:
         own = {name: getattr(self, name)[kept] for name in ("frames", "known", "numbers")}
         return dataclasses.replace(self, geometry=self.geometry.subset(kept), **own)
 
-    def few_rows(self, most: int) -> tuple[Tensor, Geometry]:
-        """Sinograms of broad bands, and the flat scanner that they nearly belong to."""
-        sinograms, geometry = self.frames.transpose(0, 1), cones.in_plane(self.geometry)
-        bands = sinograms.tensor_split(min(most, len(sinograms)))
-        return torch.stack([b.mean(0) for b in bands]), binning.binned(geometry, self.factor)
+    @property
+    def flat_geometry(self) -> Geometry:
+        """The scanner that each row of ``frames`` nearly belongs to."""
+        return binning.binned(cones.in_plane(self.geometry), self.factor)
+
+    def few_rows(self, most: int) -> Tensor:
+        """Sinograms of broad bands."""
+        sinograms = self.frames.transpose(0, 1)
+        return torch.stack([b.mean(0) for b in sinograms.tensor_split(min(most, len(sinograms)))])
 
 
 def times(views: int) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchbilevel.calibration.resampling import Pose, Slant
+from torchbilevel.calibration.resampling import Pose, SlantedPlane
 from torchbilevel.calibration.small_scan import Coarse
 from torchbilevel.geometry import ConeBeam, Geometry, rays
 
@@ -52,7 +52,7 @@ class Scanner:
 def steps(coarse: Coarse) -> dict[str, float]:
     """For each number that this scan can show, the change that moves rays by a coarse bin."""
     bins, geometry = coarse.factor, coarse.scan.geometry
-    radius, convergence = geometry.bins / 2, rays.convergence(geometry) * geometry.bin_size_at_axis
+    radius, convergence = geometry.bins / 2, rays.convergence_per_bin(geometry)
     arc = float(geometry.angles.max() - geometry.angles.min())
     found = {"center": bins, "span": 4 * bins / (radius * arc), "across": bins}
     if arc > _BENDS:
@@ -80,12 +80,12 @@ def drifted(geometry: Geometry, across: Tensor) -> Geometry:
     """A point source sees a sample that has moved sideways from a slightly different direction."""
     if not across.any():
         return geometry
-    turned = across * geometry.bin_size_at_axis * rays.convergence(geometry)
+    turned = across * rays.convergence_per_bin(geometry)
     return geometry.replace(shifts=geometry.shifts + across, angles=geometry.angles - turned)
 
 
-def slanted(geometry: Geometry, angle: float, center: float) -> Slant | None:
+def slanted(geometry: Geometry, angle: float, center: float) -> SlantedPlane | None:
     if not angle:
         return None
-    distance = 1 / (rays.convergence(geometry) * geometry.bin_size_at_axis)
-    return Slant(angle, center, getattr(geometry, "row_center", None), distance)
+    distance = 1 / rays.convergence_per_bin(geometry)
+    return SlantedPlane(angle, center, getattr(geometry, "row_center", None), distance)

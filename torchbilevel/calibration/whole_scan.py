@@ -52,10 +52,10 @@ def fitted(scan: SmallScan, names: Collection[str], progress: Callable[[], objec
         most = min(scan.frames.shape[-1], _BINS_FOR_A_VIEW * scan.geometry.views)
         if side > most or coarse.work > _MOST_WORK or not (is_cheap or is_needed):
             break
-        fits = [_anew(fit, coarse=coarse)]
+        fits = [dataclasses.replace(fit, coarse=coarse)]
         if _can_reverse(fit, names) and (is_cheap or "direction" in sought):
             scanner = dataclasses.replace(fit.scanner, turn=-fit.scanner.turn)
-            fits.append(_anew(fit, coarse=coarse, scanner=scanner))
+            fits.append(dataclasses.replace(fit, coarse=coarse, scanner=scanner))
             fits = [one.run(["center"], 2) for one in fits]
         fit = _best(fits, names if is_cheap or coarse.work <= _SMALL else sought, 4)
     return _or_mirrored(fit, names)
@@ -138,7 +138,7 @@ def _score(fit: Fit) -> float:
 def _started(coarse: Coarse, turn: float, progress: Callable[[], object]) -> Fit:
     """From the centre that the data show at a glance, if they show one."""
     scan = coarse.scan
-    sinograms, geometry = scan.few_rows(center.MOST_SLICES)
+    sinograms, geometry = scan.few_rows(center.MOST_SLICES), scan.flat_geometry
     geometry = geometry.replace(angles=unknowns.spread(geometry.angles, turn))
     edge = sinograms[..., [0, -1]].mean(1).amin()
     found = center.estimate(Problem(sinograms - edge, geometry, TotalVariation(), None), quick=True)
@@ -152,10 +152,6 @@ def _can_reverse(fit: Fit, names: Collection[str]) -> bool:
     return "direction" in names and not isinstance(fit.coarse.scan.geometry, ParallelBeam)
 
 
-def _anew(fit: Fit, **changes: object) -> Fit:
-    return dataclasses.replace(fit, **changes)  # type: ignore[arg-type]
-
-
 def _or_mirrored(fit: Fit, names: Collection[str]) -> Fit:
     """A scanner's file may count the source's row from the other end."""
     stated = fit.coarse.scan.geometry
@@ -166,7 +162,7 @@ def _or_mirrored(fit: Fit, names: Collection[str]) -> Fit:
     if abs(mirrored) < 1 or abs(fit.scanner.row - mirrored) > max(3 * error, abs(mirrored) / 4):
         return fit
     own, other = (
-        _anew(fit, scanner=dataclasses.replace(fit.scanner, row=row), errors=errors)
+        dataclasses.replace(fit, scanner=dataclasses.replace(fit.scanner, row=row), errors=errors)
         for row, errors in ((0.0, fit.errors), (mirrored, fit.errors | {"row": 0.0}))
     )
     return other if other.misfit < _OTHER_END * own.misfit else fit

@@ -12,6 +12,11 @@ def convergence(geometry: Geometry) -> float:
     return 1 / geometry.source_to_axis if isinstance(geometry, Divergent) else 0.0
 
 
+def convergence_per_bin(geometry: Geometry) -> float:
+    """The same, with the distance counted in bins."""
+    return convergence(geometry) * geometry.bin_size_at_axis
+
+
 def matrices(geometry: Geometry) -> Tensor:
     """Each view's 2 x 3 projection matrix, which is all that the ray tracers know of it.
 

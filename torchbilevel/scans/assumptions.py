@@ -166,9 +166,8 @@ def reference_frames(stored: Stored | Frames, frames: Frames) -> Frames:
     )
 
 
-def kind(frames: Frames, notes: list[str]) -> Kind:
+def kind(frames: Frames, sample: np.ndarray, notes: list[str]) -> Kind:
     """Without flats: a sample is darker than its surroundings in intensities, and else brighter."""
-    sample = open_beam.sample(frames)
     side, (low, high) = open_beam.clearest_side(sample), np.quantile(sample, [0.02, 0.98])
     contrast = (sample.mean() - side.level) / (high - low) if high > low else 0.0
     result: Kind

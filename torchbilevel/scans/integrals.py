@@ -26,9 +26,7 @@ class ScanIntegrals:
     size: int | None = None
     unlit: bool = False
     scratch: Path | None = None  # where scattered rows of compressed frames are decoded to
-    chooses_size: bool = (
-        False  # for an offset scan of less than a turn, whose size is then recorded
-    )
+    chooses_size: bool = False  # of an offset scan of less than a turn, to be recorded
     repairs: preprocessing.Repairs = dataclasses.field(default_factory=collections.Counter)
     _rows: dict[int, Tensor] = dataclasses.field(default_factory=dict, init=False)
     _last: dict[str, tuple[list[int], Tensor]] = dataclasses.field(default_factory=dict, init=False)

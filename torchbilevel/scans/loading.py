@@ -1,6 +1,8 @@
 """From a path and options to a recording: what the file says, the user says, or must be assumed."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -110,15 +112,15 @@ def _resolved(
     options: ScanOptions,
     path: Path,
 ) -> ScanOptions:
-    notes = found.notes
+    notes, sample = found.notes, functools.cache(lambda: open_beam.sample(frames))
     kind = (
         options.kind
         or found.kind
-        or ("counts" if has_flats or has_darks else assumptions.kind(frames, notes))
+        or ("counts" if has_flats or has_darks else assumptions.kind(frames, sample(), notes))
     )
     filled: dict[str, Any] = {"kind": kind, "axes": ",".join(frames.axes)}
     if kind == "counts" and not has_flats:
-        filled |= _without_flats(frames, options, notes)
+        filled |= _without_flats(frames, sample, options, notes)
     elif options.open_beam:
         raise ValueError("--open-beam is for counts that have no flats. Leave it out.")
     if kind == "counts" and not has_darks and (found.white is None or options.flats):
@@ -129,10 +131,12 @@ def _resolved(
     return ScanOptions.checked(options.model_dump(exclude_none=True) | filled, path)
 
 
-def _without_flats(frames: Frames, options: ScanOptions, notes: list[str]) -> dict[str, Any]:
+def _without_flats(
+    frames: Frames, sample: Callable[[], np.ndarray], options: ScanOptions, notes: list[str]
+) -> dict[str, Any]:
     edge, level = options.air_bins or max(1, int(_AIR * frames.shape[2])), options.open_beam
     if level is None and options.air_bins is None:
-        level = open_beam.level(open_beam.sample(frames), edge)
+        level = open_beam.level(sample(), edge)
     if level is None:
         notes.append(
             f"There are no flats, so the outer {edge} bins of each view are taken as open beam "

@@ -9,7 +9,6 @@ import functools
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.optimize
 
 _SURE, _FAINT = 5.0, 0.01  # deviations of the noise, and a share of the sample's depth
 _RING = 1, 4  # pixels beyond the sample and its fringes
@@ -45,7 +44,9 @@ def length(transmissions: np.ndarray) -> float:
         short := [i for i, one in enumerate(tried[:-1]) if tail(one) < 0 <= tail(tried[i + 1])]
     ):
         return 0.0
-    return round(scipy.optimize.brentq(tail, tried[short[-1]], tried[short[-1] + 1]), 2)
+    from scipy.optimize import brentq
+
+    return round(brentq(tail, tried[short[-1]], tried[short[-1] + 1]), 2)
 
 
 def _distances(is_sample: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from torchbilevel import _statistics, _text
 from torchbilevel.calibration.faults.base import ScanFacts, SliceFault, plot_by_view
 from torchbilevel.calibration.small_scan import SmallScan
 from torchbilevel.calibration.trial import Trial
-from torchbilevel.geometry import binning, cones
 from torchbilevel.objectives.total_variation import TotalVariation
 from torchbilevel.solving.integrals import LineIntegrals, finite
 from torchbilevel.solving.problem import Problem
@@ -112,7 +111,7 @@ class BadViews(SliceFault):
 
 def usable(scan: SmallScan) -> SmallScan:
     """Without the views that are dark, blank, or nothing like those before and after."""
-    geometry = binning.binned(cones.in_plane(scan.geometry), scan.factor)
+    geometry = scan.flat_geometry
     problem = Problem(scan.frames.transpose(0, 1), geometry, TotalVariation(), None)
     bad = BadViews.from_data(problem, ScanFacts(geometry.views))
     kept = scan.known.flatten(1).any(1)

@@ -12,7 +12,7 @@ import torch
 
 from torchbilevel import _statistics
 from torchbilevel.calibration import flatness, registration
-from torchbilevel.calibration.faults.base import ScanFacts, SliceFault
+from torchbilevel.calibration.faults.base import OnlyNamed, ScanFacts
 from torchbilevel.calibration.faults.hardening import small_slices
 from torchbilevel.projectors.filtered import fbp
 from torchbilevel.projectors.ray import RayProjector
@@ -27,7 +27,7 @@ _MATTERS = 0.1  # of that value
 _CLEAR = 0.2  # of the variance round the dense parts
 
 
-class Bands(SliceFault):
+class Bands(OnlyNamed):
     """They are darker by ``share`` of the sample's usual value."""
 
     name, kind = "bands", "check"
@@ -59,9 +59,6 @@ class Bands(SliceFault):
         if share < _MATTERS or factor * (target @ bands) < _CLEAR * (target @ target):
             return None
         return cls(share=_statistics.rounded(share))
-
-    def mend(self, problem: Problem) -> Problem:
-        return problem
 
     def sentence(self) -> str:
         return (

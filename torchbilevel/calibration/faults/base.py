@@ -119,6 +119,13 @@ class SliceFault(Fault):
         return geometry
 
 
+class OnlyNamed(SliceFault):
+    """A fault that the user is told of, and that is left as it is."""
+
+    def mend(self, problem: Problem) -> Problem:
+        return problem
+
+
 class OfEachView(SliceFault):
     """One number for each view, which a trial and its residual refine in turns."""
 

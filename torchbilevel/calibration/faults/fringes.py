@@ -6,7 +6,7 @@ import numpy as np
 
 from torchbilevel import _statistics
 from torchbilevel.calibration import air, registration
-from torchbilevel.calibration.faults.base import ScanFacts, SliceFault
+from torchbilevel.calibration.faults.base import OnlyNamed, ScanFacts
 from torchbilevel.solving.integrals import finite
 from torchbilevel.solving.problem import Problem
 
@@ -18,7 +18,7 @@ _OUTLINE = 0.1  # of the sample's depth
 _MATTERS, _SURE = 0.03, 2.0  # of that too, and times the noise of one ray
 
 
-class Fringes(SliceFault):
+class Fringes(OnlyNamed):
     """``profile`` is the usual one across the sample's outline, from the air inward."""
 
     name = kind = "fringes"
@@ -45,9 +45,6 @@ class Fringes(SliceFault):
         if -profile[:_REACH].min() < bright / 2 or bright < max(_MATTERS * depth, _SURE * noise):
             return None
         return cls(profile=[_statistics.rounded(value) for value in profile])
-
-    def mend(self, problem: Problem) -> Problem:
-        return problem
 
     def sentence(self) -> str:
         return (

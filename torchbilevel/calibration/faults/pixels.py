@@ -101,10 +101,9 @@ class Pixels(FrameFault):
 
 def _axis(integrals: LineIntegrals) -> list[float]:
     """The bins on which it may fall."""
-    views = _statistics.spread_out(integrals.geometry.views, selection.FEW_FRAMES)
     # A strong patch would draw the views' centres of mass to itself.
     sinogram = _statistics.running_median(selection.few_frames(integrals).mean(0)[None], 11)
-    flat = cones.in_plane(integrals.geometry.subset(views))
+    flat = cones.in_plane(integrals.geometry.subset(selection.few_views(integrals)))
     _, by_masses = center.by_seams_and_masses(sinogram - sinogram.min(), flat)
     return [flat.center, by_masses.center]
 

@@ -44,8 +44,7 @@ class Slant(FrameFault):
             return None
         stated, angle, error = fit.coarse.scan.geometry, fit.scanner.slant, fit.errors["slant"]
         center = stated.center + fit.scanner.center
-        aside = (center - (stated.bins - 1) / 2) * stated.bin_size_at_axis
-        aside = math.atan(aside * rays.convergence(stated))
+        aside = math.atan((center - (stated.bins - 1) / 2) * rays.convergence_per_bin(stated))
         is_aside = abs(angle - aside) < abs(angle) / 2 and abs(aside) > 3 * error
         return cls(
             bins=stated.bins,

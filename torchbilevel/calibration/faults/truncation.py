@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Self
 
 from torchbilevel import _statistics
 from torchbilevel.calibration import air
-from torchbilevel.calibration.faults.base import ScanFacts, SliceFault
+from torchbilevel.calibration.faults.base import OnlyNamed, ScanFacts
 from torchbilevel.solving.integrals import finite
 from torchbilevel.solving.problem import Problem
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _DEEP = 0.4  # of the thickest ray: with less at the edge, little of the sample is unseen
 
 
-class Truncation(SliceFault):
+class Truncation(OnlyNamed):
     """The detector's clearer edge usually reads ``share`` of what the thickest rays do."""
 
     name, kind = "truncation", "check"
@@ -29,9 +29,6 @@ class Truncation(SliceFault):
         usual = sinograms.mean(0).median(0).values
         share = float(usual[[0, -1]].min() / usual.max())
         return cls(share=_statistics.rounded(share)) if usual.max() > 0 and share > _DEEP else None
-
-    def mend(self, problem: Problem) -> Problem:
-        return problem
 
     def sentence(self) -> str:
         return (
